@@ -39,11 +39,15 @@ class BaseDesign(ABC):
     def _coder(self) -> Coder: ...
 
     @abstractmethod
-    def _step(self, tally: Any, coded: Array, coin: float) -> tuple[int, Any]:
-        """One unit's arm and the tally after it; the tally is None before the first unit."""
+    def _continue(self, tally: Any, coded: Array, coins: Array) -> tuple[list[int], Any]:
+        """The next units' arms and the tally after them; the tally is None before the first unit."""
 
     @abstractmethod
     def _allocate(self, coded: Array, coins: Array) -> Array: ...
+
+    @abstractmethod
+    def _balanced_columns(self, coded: Array) -> tuple[Array, Array]:
+        """The units' standardized covariates and their basis."""
 
     @abstractmethod
     def estimate(self, units: Source, arms: Any, outcomes: Any, **options: Any) -> Estimate: ...
@@ -56,6 +60,13 @@ class BaseDesign(ABC):
     def covariates(self) -> tuple[str, ...]:
         """The columns that each unit must have."""
         return self._coder.names
+
+    @property
+    def _reads_outcomes(self) -> bool:
+        return False
+
+    def _encode_unit(self, unit: Mapping[Any, Any] | pd.Series, position: int) -> Array:
+        return self._coder.encode_unit(unit)
 
     def _check_room(self, count: int) -> None:
         if count > self.n:
@@ -97,18 +108,18 @@ class Run:
 
     def assign(self, unit: Mapping[Any, Any] | pd.Series) -> int:
         """The arm of the next unit, given its covariates: +1 or -1."""
-        return self._assign_coded(self.design._coder.encode_unit(unit))
+        return self._assign_coded(self.design._encode_unit(unit, self.assigned)[None])[0]
 
-    def _assign_coded(self, coded: Array) -> int:
-        self.design._check_room(self.assigned + 1)
-        arm, self._tally = self.design._step(self._tally, coded, coins(self.seed, 1, self.assigned)[0])
-        return arm
+    def _assign_coded(self, coded: Array) -> list[int]:
+        self.design._check_room(self.assigned + len(coded))
+        arms, self._tally = self.design._continue(self._tally, coded, coins(self.seed, len(coded), self.assigned))
+        return arms
 
     def observe(self, outcome: float, position: int | None = None) -> None:
         """Report the outcome of the latest unit, or of the one at `position` from 0. Only TMDP and NMDP use it."""
         position = check_count("position", self.assigned - 1 if position is None else position, 0, self.assigned - 1)
         outcome = check_between("outcome", outcome, -1e100, 1e100)
-        if hasattr(self._tally, "observe"):
+        if self.design._reads_outcomes:
             self._tally.observe(position, outcome)
 
 # %% ../nbs/75_design.ipynb #6c847260
@@ -131,7 +142,8 @@ def read_experiment(
             raise InputError(f"The {name} arm is empty: no unit with an outcome is in it. Both arms are needed.")
     if not known.all():
         notes.append(
-            f"{(~known).sum()} of {len(y)} units have no outcome and were left out. If the arm caused that, the estimate is biased."
+            f"{(~known).sum()} of {len(y)} units have no outcome and were left out. If the arm caused that, the"
+            " estimate is biased."
         )
     if len(y) < design.n:
         notes.append(
@@ -151,7 +163,8 @@ def drift_warnings(margins: Margins, coded: Array, independent: int) -> list[str
     far = (np.abs(z.mean(axis=0)) > max(1, 4 / np.sqrt(independent))) | (outside > 0.3)
     names = dict.fromkeys(margins.coder.names[j] for j in owners(margins.coder)[far])
     return [
-        f"The values of {listing(names)} lie far from the history's. The effect may not hold for units like the past ones."
+        f"The values of {listing(names)} lie far from the history's. The effect may not hold for units like the past"
+        " ones."
     ] * bool(names)
 
 
@@ -199,11 +212,13 @@ class Design(BaseDesign):
     def _prepare(self, coded: Array) -> Array:
         return self._allocator.rule.prepare(coded, self._adjustment.space)
 
-    def _step(self, tally: Tally | None, coded: Array, coin: float) -> tuple[int, Tally]:
-        phi = self._prepare(coded[None])
-        tally = tally or self._allocator.start(phi)
-        arm = np.where(coin < self._allocator.chance(tally, phi), 1.0, -1.0)
-        return int(arm[0]), self._allocator.advance(tally, phi, arm)
+    def _continue(self, tally: Tally | None, coded: Array, coins: Array) -> tuple[list[int], Tally]:
+        arms, tally = self._allocator.resume(tally, self._prepare(coded)[None], coins[None])
+        return arms[0].astype(int).tolist(), tally
+
+    def _balanced_columns(self, coded: Array) -> tuple[Array, Array]:
+        space = self._adjustment.space
+        return space.linear(coded)[:, 1:], space(coded)[:, space.p :]
 
     def _allocate(self, coded: Array, coins: Array) -> Array:
         return self._allocator.run(self._prepare(coded)[None], coins[None])[0]
@@ -267,7 +282,8 @@ class Design(BaseDesign):
             advice = f"Plan with randomness={advised_randomness(self.n):g} or more, or use the default method."
             if self._allocator.randomness == 0 and isinstance(self._allocator.rule, ValueRule | Alternation):
                 raise InputError(
-                    f"This design is deterministic, so it has only two replays: its arms and their mirror image. {advice}"
+                    "This design is deterministic, so it has only two replays: its arms and their mirror image."
+                    f" {advice}"
                 )
             summary = self._replay(coded, signs, y, level, check_count("replays", replays, 39), check_seed(seed))
             if np.isinf(summary[2]):
@@ -284,7 +300,8 @@ class Design(BaseDesign):
                 fit, determined = least_squares(space.linear(data[0]), *data[1:], model.interactive, precision)
             if not determined[0]:
                 notes.append(
-                    "Least squares cannot separate the arm from a covariate, such as a category absent from one arm. Use the default method."
+                    "Least squares cannot separate the arm from a covariate, such as a category absent from one arm."
+                    " Use the default method."
                 )
             summary = fit.summary(level)[:, 0]
         return build_estimate(summary, level, method, signs[known], y[known], notes)

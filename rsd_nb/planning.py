@@ -69,7 +69,8 @@ def read_past(
         ranks, labels = ordered_column(table, time, "time column")
         if len(labels) < len(ranks):
             raise InputError(
-                f"The time column {time!r} repeats {labels[np.bincount(ranks).argmax()]!r}. Give one row for each period."
+                f"The time column {time!r} repeats {labels[np.bincount(ranks).argmax()]!r}. Give one row for each"
+                " period."
             )
         order = ranks[rows].argsort()
         rows, coded = rows[order], coded[order]
@@ -77,7 +78,8 @@ def read_past(
         y = numeric_column(table, outcome, "outcome")[rows]
         if np.isfinite(y).sum() < max(len(y), 20):
             warn(
-                f"The outcome {outcome!r} is known for {np.isfinite(y).sum()} of {len(y)} history rows. Only those are learned from, and 20 are needed."
+                f"The outcome {outcome!r} is known for {np.isfinite(y).sum()} of {len(y)} history rows. Only those are"
+                " learned from, and 20 are needed."
             )
     if arm is not None:
         if y is None:
@@ -150,7 +152,7 @@ def _least_in_arm(p: int, interactive: bool) -> int:
     return p + 1 if interactive else 2
 
 # %% ../nbs/76_plan.ipynb #2993faff
-def _objective(model: WorkingModel, n: int, pool: Array, training: Training) -> Objective:
+def _objective(model: WorkingModel, n: int, pool: Array, training: Training, serial: Serial | None) -> Objective:
     if training.hidden:
         if not model.is_symmetric or model.nu2_control is not None:
             raise InputError(
@@ -159,12 +161,12 @@ def _objective(model: WorkingModel, n: int, pool: Array, training: Training) -> 
         return (InteractiveSurrogate if model.interactive else AdditiveSurrogate)(model, n)
     if n > LONG_EXPERIMENT:
         return Balance(model, 64, pool.shape[1], (1 + HEDGE) / 64)
-    return SampleBound.fit(model, n, pool)
+    return SampleBound.fit(model, n, pool, 0 if serial else HEDGE)  # a narrow window would inflate the hedge
 
 
 def _trained_rule(model: WorkingModel, n: int, pool: Array, serial: Serial | None, options: Options) -> Rule:
     training = options.training or Training()
-    objective = _objective(model, n, pool, training)
+    objective = _objective(model, n, pool, training, serial)
     state_size = objective.increment(pool[:1], np.ones(1)).size
     if options.training is None:
         training = replace(training, rollouts=int(np.clip(3e6 / state_size, 150, training.rollouts)))
@@ -173,7 +175,8 @@ def _trained_rule(model: WorkingModel, n: int, pool: Array, serial: Serial | Non
     gigabytes = 8e-9 * (6 * states * state_size + (training.rollouts * objective.n + draws) * pool.shape[1])
     if gigabytes > 8:
         raise InputError(
-            f"This training would need about {gigabytes:.0f} GB. Lower its rollouts or draws, n, or the number of covariates."
+            f"This training would need about {gigabytes:.0f} GB. Lower its rollouts or draws, n, or the number of"
+            " covariates."
         )
     from rsd_nb.bandit.training import train_value  # torch is loaded only here
 

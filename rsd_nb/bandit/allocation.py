@@ -121,11 +121,15 @@ class Allocator:
         """Arms (runs, units) for φ (runs, units, D). Unit i sees units 0 to i only."""
         if len(phi) == 1 and isinstance(self.rule, ValueRule) and isinstance(self.rule.objective, Balance):
             return _walk(self, self.rule, phi[0], coins[0])[None]
-        arms, tally = np.empty(coins.shape), self.start(phi[:, 0])
+        return self.resume(None, phi, coins)[0]
+
+    def resume(self, tally: Tally | None, phi: Array, coins: Array) -> tuple[Array, Tally]:
+        """Like `run`, from a tally and to the next."""
+        arms, tally = np.empty(coins.shape), tally or self.start(phi[:, 0])
         for i in range(phi.shape[1]):
             arms[:, i] = np.where(coins[:, i] < self.chance(tally, phi[:, i]), 1, -1)
             tally = self.advance(tally, phi[:, i], arms[:, i])
-        return arms
+        return arms, tally
 
 # %% ../../nbs/31_allocation.ipynb #bef7279f
 def _walk(allocator: Allocator, rule: ValueRule, phi: Array, coins: Array, block: int = 1024) -> Array:

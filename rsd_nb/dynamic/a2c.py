@@ -23,15 +23,17 @@ class ActorCritic(nn.Module):
             seeded_linear(width, out, generator, gain) for out, gain in ((1, 0), (width, 1), (1, 0))
         )
         self.to(device)
-        self.optimizer = torch.optim.Adam(self.parameters(), learning_rate)
+        network = [weights for name, weights in self.named_parameters() if name != "direct"]
+        groups = [{"params": [self.direct], "lr": learning_rate}, {"params": network, "lr": min(learning_rate, 2e-3)}]
+        self.optimizer = torch.optim.Adam(groups)
 
     def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         gelu = nn.GELU(approximate="tanh")
         shared = gelu(self.second(gelu(self.first(inputs.clamp(-10, 10)))))
         value = self.critic(gelu(self.hidden(shared)))[..., 0]
-        return inputs @ self.direct + self.actor(shared)[..., 0], -nn.functional.softplus(
-            value
-        ) if self.costs_only else value
+        return inputs @ self.direct + self.actor(shared)[..., 0], (
+            -nn.functional.softplus(value) if self.costs_only else value
+        )
 
     def layers(self) -> tuple[Array, ...]:
         """The actor, as `actor_logits` reads it."""
@@ -54,8 +56,8 @@ class ActorCritic(nn.Module):
             advantage = reward + torch.cat([expected[1:], torch.zeros_like(expected[:1])]) - expected
             for t in reversed(range(len(advantage) - 1)):
                 advantage[t] += trace * advantage[t + 1]
-            limit = 10 * advantage.abs().median() + 1e-9  # a near-singular day must not swamp the batch
-            advantage = advantage.clamp(-limit, limit)
+            size = 3 * advantage.abs().mean() + 1e-9  # a near-singular day must count, but not swamp the batch
+            advantage = size * torch.asinh(advantage / size)
             targets, advantage = (
                 values + advantage,
                 (advantage - advantage.mean(dim=1, keepdim=True)) / (advantage.std() + 1e-9),

@@ -18,8 +18,6 @@ from ..inputs import Array
 from ..theory.bound import null_basis
 from ..theory.mse import regressors, with_intercept
 
-_RIDGE = 0.02
-
 # %% ../../nbs/53_day_bound.ipynb #79aaf22c
 def day_weights(x: Array, arms: Array, u: Array) -> Array:
     """Weights (runs, N, T) of the outcomes in the plug-in ATE; NaN for a run that leaves it undetermined."""
@@ -82,6 +80,7 @@ class DayBound:
     drift: Array  # (T, L), likewise
     expected: Array  # (T, q + L, q): one day's mean increment
     weights: Array  # of the 8 terms
+    ridge: float = 0.02  # on the slopes; it caps the cost of a singular interval
 
     @staticmethod
     def increment(phi: Array, arms: Array, p: int) -> Array:
@@ -96,7 +95,7 @@ class DayBound:
     def _constants(self) -> tuple[Array, Array, float, Array]:
         """The ridge, the ideal θ, the ideal total variance, and which band each basis direction is in."""
         q = 2 * self.p
-        ridge = np.diag(np.where(np.arange(q) % self.p, _RIDGE, 1e-4))
+        ridge = np.diag(np.where(np.arange(q) % self.p, self.ridge, 1e-4))
         ideal = np.linalg.solve(self.n_days * self.expected[:, :q] + ridge, self.u[..., None])[..., 0]
         bands = np.eye(3)[np.digitize(np.arange(self.drift.shape[1]), [6, 15])]
         return ridge, ideal, float((ideal * self.u).sum()), bands
@@ -105,6 +104,7 @@ class DayBound:
         _, ideal, floor, bands = self._constants
         variance = np.maximum((theta * self.u[t]).sum(axis=-1), 0)
         linear = self.n_days * ((theta - ideal[t]) ** 2).sum(axis=-1)
+        linear = linear / (1 + linear * len(self.u) / floor)  # near a singular state, the variance speaks for itself
         return (
             np.concatenate([np.stack([variance, linear], axis=-1), bias**2 @ bands, joint**2 @ bands], axis=-1) / floor
         )

@@ -64,7 +64,8 @@ def _row_grid(days: Array, slots: Array, values: Array, day_labels: list[str], l
             )
     if len(repeats):
         warn(
-            f"{len(repeats)} repeated rows were dropped, the first at day {day_labels[days[repeats[0]]]}, interval {labels[slots[repeats[0]]]}."
+            f"{len(repeats)} repeated rows were dropped, the first at day {day_labels[days[repeats[0]]]}, interval"
+            f" {labels[slots[repeats[0]]]}."
         )
     grid = np.full((len(day_labels), len(labels)), -1)
     grid.flat[filled] = first
@@ -73,7 +74,8 @@ def _row_grid(days: Array, slots: Array, values: Array, day_labels: list[str], l
     if len(grid) - len(partial) < max(10, len(grid) / 4):
         missing = f" Missing: {gaps}." if len(partial) else ""
         raise InputError(
-            f"Only {len(grid) - len(partial)} of {len(grid)} days have all {len(labels)} intervals; 10 and a quarter are needed.{missing} Add days, or use longer intervals."
+            f"Only {len(grid) - len(partial)} of {len(grid)} days have all {len(labels)} intervals; 10 and a quarter"
+            f" are needed.{missing} Add days, or use longer intervals."
         )
     if len(partial):
         warn(f"{len(partial)} of {len(grid)} days are incomplete and were left out. Missing: {gaps}.")

@@ -18,7 +18,7 @@ from ..inputs import Array
 # %% ../../nbs/54_day_rules.ipynb #0175ae98
 @dataclass
 class DayTally:
-    """The memory of many runs. `x`, `arms` and `y` hold the latest day, or all days for a rule that reads outcomes."""
+    """Many runs' memory. `x`, `arms` and `y` hold the latest day, or all days for a rule that reads outcomes."""
 
     step: int
     sums: Array  # (runs, T, q + L, q)
@@ -134,7 +134,7 @@ def actor_logits(layers: tuple[Array, ...], inputs: Array) -> Array:
 
 @dataclass(frozen=True)
 class BoundRule(DayRule):
-    """actors[k] serves the day with k days after it, and the last serves all earlier days. With none: the one-step rule."""
+    """actors[k] serves the day with k days after it; the last serves all earlier days. None: the one-step rule."""
 
     actors: tuple[tuple[Array, ...], ...] = ()
     paper_state: bool = False
@@ -173,7 +173,7 @@ def run_days(
     for _ in range(days):
         x = first()
         for t in range(intervals):
-            arms = allocator.assign(tally, features(x, t), rng.random(runs))
+            arms = allocator.assign(tally, features(x, t), rng.random(size=(runs,)))
             y, following = respond(x, arms, t)
             tally.observe(tally.step - 1, y)
             rows.append(np.column_stack([x, arms, y]))

@@ -140,13 +140,13 @@ def _read_text(
 # %% ../../nbs/22_files.ipynb #7e900c89
 def _read_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
     with pd.ExcelFile(path, engine="openpyxl") as book:
-        filled = [name for name in book.sheet_names if not book.parse(name, header=None, nrows=50).empty]
+        filled = [name for name in book.sheet_names if not pd.read_excel(book, name, header=None, nrows=50).empty]
         if sheet is None and len(filled) > 1:
             warn(f"The workbook has the sheets {listing(filled)}; the first was read. Choose with sheet (--sheet).")
         if not filled:
             raise InputError("The workbook is empty. It needs a header row and data.")
         name = check_choice("sheet", sheet or filled[0], filled)
-        cells = book.parse(name, header=None, dtype=object, keep_default_na=False, na_values=[""]).dropna(
+        cells = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False, na_values=[""]).dropna(
             axis=1, how="all"
         )
     rows = [[tidy(cell) for cell in row] for row in cells.head(100).fillna("").to_numpy()]

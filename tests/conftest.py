@@ -1,0 +1,53 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+import rsd_nb as rsd
+
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+
+QUICK = rsd.Training(rollouts=100, epochs=5)
+QUICK_DAYS = rsd.DayTraining(rollouts=32, epochs=1, days=3)
+COMMAND = [sys.executable, "-m", "rsd_nb"]
+
+
+def stores(size, seed=0):
+    """A table with a number, a skewed number, a truth value, a category and an outcome."""
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame({"temp": rng.normal(size=size), "size": rng.lognormal(size=size)})
+    table = table.assign(open=rng.random(size) < 0.5, area=rng.choice(["north", "south", "west"], size))
+    return table.assign(sales=10 + 2 * table.temp**2 + (table.area == "west") + rng.normal(size=size))
+
+
+def run_command(*arguments, **options):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, **options)
+
+
+@pytest.fixture(scope="session")
+def history():
+    return stores(400)
+
+
+@pytest.fixture(scope="session")
+def units():
+    return stores(30, seed=1)
+
+
+@pytest.fixture(scope="session")
+def design(history):
+    return rsd.plan(history, 30, outcome="sales", training=QUICK)
+
+
+@pytest.fixture
+def trial(design, tmp_path):
+    return rsd.Experiment.create(tmp_path / "trial.rsd", design, seed=1)
+
+
+@pytest.fixture(scope="session")
+def log():
+    return rsd.PaperDays(3).log(60).rename(columns={"interval": "hour"})

@@ -1,0 +1,105 @@
+import io
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from conftest import run_command
+
+import rsd_nb as rsd
+from rsd_nb.live.cli import main
+
+
+@pytest.fixture
+def cli(capsys, history, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    history.to_csv("history.csv", index=False)
+
+    def call(line, status=0):
+        assert main(line.split()) == status
+        output = capsys.readouterr()
+        return output.err if status else output.out
+
+    return call
+
+
+def test_from_history_to_report(cli, units, tmp_path):
+    columns = json.loads(cli("check history.csv --json"))["columns"]
+    assert [column["type"] for column in columns] == ["number", "number", "boolean", "category", "number"]
+    cli("plan history.csv --units 30 --outcome sales --seed 4 -o trial.rsd")
+    design = rsd.load("trial.rsd")
+    arms = design.allocate(units, seed=4)
+    for i, unit in units[:20].iterrows():
+        word = cli(f"assign trial.rsd u{i} temp={unit.temp} SIZE={unit['size']} open={unit.open} area={unit.area}")
+        assert word == ("treatment\n" if arms[i] > 0 else "control\n")
+        cli(f"record trial.rsd u{i} {unit.sales}")
+    assert "unfinished" in cli("analyze trial.rsd")
+    units.assign(unit=[f"u{i}" for i in range(30)]).to_csv("units.csv", index=False)
+    assert pd.read_csv(io.StringIO(cli("assign trial.rsd --from units.csv"))).arm.tolist() == arms.tolist()
+    cli("record trial.rsd --from units.csv --outcome-column sales")
+    assert json.loads(cli("status trial.rsd --json"))["finished"] and "all 30 arms" in cli("audit trial.rsd")
+    exported = pd.read_csv(io.StringIO(cli("export trial.rsd")))
+    assert exported.columns.tolist() == ["unit", "arm", "outcome", "temp", "size", "open", "area"]
+    fit = json.loads(cli("analyze trial.rsd --json --report report.html"))
+    assert fit["ci"] == pytest.approx(design.estimate(exported, "arm", "outcome").ci)
+    assert "confidence interval" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_compare_and_a_dynamic_plan(cli, log):
+    rows = json.loads(cli("compare history.csv --units 30 --outcome sales --designs greedy --replications 50 --json"))
+    assert rows[0]["mse_ratio"] == 1 > rows[-1]["mse_ratio"]
+    log.to_csv("log.csv", index=False)
+    planned = json.loads(
+        cli("plan log.csv --days 12 --interval hour --arm arm --outcome y --solver greedy -o t.rsd --json")
+    )
+    assert planned["n"] == 36 and cli("assign t.rsd a x1=0 x2=-0,5 x3=1e-3") in ("treatment\n", "control\n")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("check nowhere.csv", "No such file"),
+        ("check .", "directory"),
+        ("check history.csv --encoding klingon", "klingon"),
+        ("check trial.rsd", "not a table"),
+        ("plan history.csv --units 30 -o trial.rsd", "never overwritten"),
+        ("plan history.csv --units 30 -o no/t.rsd", "folder"),
+        ("plan history.csv --units -3 -o t.rsd", "whole number"),
+        ("plan history.csv --days 30 -o t.rsd", "--interval"),
+        ("plan history.csv --units 30 --seed -1 -o t.rsd", "seed"),
+        ("compare history.csv --units 30 --effect 0", "effect"),
+        ("status nowhere.rsd", "no file"),
+        ("status history.csv", "not an rsd file"),
+        ("assign trial.rsd", "--from"),
+        ("assign trial.rsd a temp", "NAME=VALUE"),
+        ("assign trial.rsd a temp=1 temp=2", "once"),
+        ("assign trial.rsd a temp=1", "'size' is missing"),
+        ("assign trial.rsd a temp=1,250 size=1 open=no area=west", "two readings"),
+        ("assign trial.rsd --from history.csv", "'unit' is missing"),
+        ("record trial.rsd a 1", "not been assigned"),
+        ("record trial.rsd a nan", "not a finite number"),
+        ("analyze trial.rsd", "unfinished"),
+        ("export trial.rsd -o trial.rsd", "never overwritten"),
+    ],
+)
+def test_mistakes_get_a_message(cli, trial, line, message):
+    assert message in cli(line, status=1)
+
+
+@pytest.mark.parametrize("command", "demo check plan compare assign record status export analyze audit".split())
+def test_every_help_has_an_example(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert f"example:\n  rsd {command}" in capsys.readouterr().out
+
+
+def test_version():
+    assert run_command("--version").stdout == f"rsd {rsd.__version__}\n"
+
+
+def test_assign_loads_no_heavy_library(trial):
+    code = "import sys; from rsd_nb.live.cli import main; main(sys.argv[1:]); print(*sys.modules)"
+    arguments = ["assign", trial.path, "a", "temp=1", "size=1", "open=yes", "area=west"]
+    words = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True).stdout.split()
+    assert words[0] in ("treatment", "control") and not {"torch", "matplotlib", "scipy", "fastcore"} & set(words)

@@ -1,0 +1,74 @@
+"""The study runner, the public names and the checks that guard the notebooks."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from conftest import QUICK
+from distributed import LocalCluster
+
+import rsd_nb as rsd
+from rsd_nb.studies import runner
+from rsd_nb.studies.cells import unit_cell
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_dask_and_joblib_equal_the_serial_results():
+    shared = {"world": "setup 1", "replications": 30, "solver": "dp", "training": QUICK}
+    cells = [shared | {"n": n} for n in (10, 11, 12, 13)]
+    serial = pd.concat(runner.run_cells(unit_cell, cells, jobs=1))
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+        assert pd.concat(runner.run_cells(unit_cell, cells, dask=cluster.scheduler_address)).equals(serial)
+        assert cluster.scheduler.n_tasks > 0
+    assert pd.concat(runner.run_cells(unit_cell, cells, jobs=2)).equals(serial)
+
+
+def test_new_code_invalidates_the_cache(tmp_path, monkeypatch):
+    def draw():
+        return runner.run_cells(rsd.inputs.check_seed, [{"seed": None}], cache=str(tmp_path))
+
+    first = draw()
+    assert draw() == first
+    monkeypatch.setattr(runner, "code_version", lambda: "next")
+    assert draw() != first
+
+
+@pytest.mark.parametrize(
+    ("harm", "message"),
+    [
+        (lambda root: (root / "nbs/84_demo.ipynb").unlink(), "live/demo.py has no notebook"),
+        (lambda root: (root / "rsd_nb/inputs.py").write_text("pass"), "inputs.py differs"),
+        (lambda root: (root / "nbs/00_inputs.ipynb").rename(root / "nbs/03_inputs.ipynb"), "no earlier notebook"),
+        (lambda root: shutil.rmtree(root / "nbs"), "no numbered notebook"),
+    ],
+)
+def test_the_export_check_can_fail(tmp_path, harm, message):
+    for folder in ("nbs", "rsd_nb"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns(".*", "__pycache__"))
+    shutil.copy(ROOT / "settings.ini", tmp_path)
+    harm(tmp_path)
+    result = subprocess.run(
+        [sys.executable, ROOT / "tools/check_export.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert result.returncode == 1 and message in result.stderr
+
+
+def test_every_public_name_loads_and_is_in_the_reference():
+    reference = (ROOT / "nbs/guides/reference.ipynb").read_text("utf-8")
+    assert all(getattr(rsd, name) is not None and name in reference for name in rsd.__all__)
+
+
+def test_links_between_notebooks_lead_somewhere():
+    links = [
+        path.parent / target
+        for path in [*ROOT.glob("nbs/*.ipynb"), *ROOT.glob("nbs/guides/*.ipynb")]
+        for cell in json.loads(path.read_text("utf-8"))["cells"]
+        for target in re.findall(r"\]\(([^)#]+\.ipynb)", "".join(cell["source"]))
+    ]
+    assert len(links) > 50 and [link for link in links if not link.is_file()] == []
