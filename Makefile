@@ -4,7 +4,7 @@ BIN := $(abspath $(VENV))/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The work is many small matrices, which run fastest on one thread in each process.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-EXECUTE := PATH="$(BIN):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace --log-level ERROR \
+EXECUTE := TQDM_DISABLE=1 PATH="$(BIN):$$PATH" $(BIN)/jupyter nbconvert --to notebook --execute --inplace --log-level ERROR \
 	--ExecutePreprocessor.timeout=-1 --ExecutePreprocessor.record_timing=False
 BUDGET ?= standard
 

@@ -514,6 +514,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                         'rsd_nb.features.coding.Coder._encode_column': ( 'coding.html#coder._encode_column',
                                                                                          'rsd_nb/features/coding.py'),
                                         'rsd_nb.features.coding.Coder._level': ('coding.html#coder._level', 'rsd_nb/features/coding.py'),
+                                        'rsd_nb.features.coding.Coder.categorical': ( 'coding.html#coder.categorical',
+                                                                                      'rsd_nb/features/coding.py'),
                                         'rsd_nb.features.coding.Coder.decode': ('coding.html#coder.decode', 'rsd_nb/features/coding.py'),
                                         'rsd_nb.features.coding.Coder.encode': ('coding.html#coder.encode', 'rsd_nb/features/coding.py'),
                                         'rsd_nb.features.coding.Coder.encode_unit': ( 'coding.html#coder.encode_unit',

@@ -76,7 +76,7 @@ class BaseDesign(ABC):
 
     def allocate(self, units: Source, seed: int | None = None) -> Array:
         """+1 (treatment) or -1 (control) for each row, in order. Row i sees rows 0 to i only."""
-        coded = self._coder.encode(as_table(units))
+        coded = self._coder.encode(as_table(units, self._coder.categorical))
         self._check_room(len(coded))
         return (
             self._allocate(coded, coins(check_seed(seed), len(coded))).astype(int) if len(coded) else np.zeros(0, int)
@@ -124,10 +124,9 @@ class Run:
 
 # %% ../nbs/75_design.ipynb #6c847260
 def read_experiment(
-    design: BaseDesign, units: Source, arms: Any, outcomes: Any, missing: str
+    design: BaseDesign, table: pd.DataFrame, arms: Any, outcomes: Any, missing: str
 ) -> tuple[Array, Array, Array, list[str]]:
     """Coded covariates, arms, outcomes (NaN where missing) and the warnings so far."""
-    table = as_table(units)
     design._check_room(len(table))
     coded = design._coder.encode(table)
     signs, y = read_arms(aligned(arms, table, "arms")), read_outcomes(aligned(outcomes, table, "outcomes"))
@@ -266,7 +265,7 @@ class Design(BaseDesign):
         `weights` (inverse variances), or else by the planned noise ratio. "randomization" replays the design.
         """
         check_choice("method", method, ["shrinkage", "ols", "wls", "randomization"])
-        level, units = check_between("level", level, 0.5, 0.9999), as_table(units)
+        level, units = check_between("level", level, 0.5, 0.9999), as_table(units, self._coder.categorical)
         if weights is not None and method != "wls":
             raise InputError("weights are used only with method='wls'.")
         coded, signs, y, notes = read_experiment(self, units, arms, outcomes, missing)

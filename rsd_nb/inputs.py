@@ -70,4 +70,4 @@ def with_progress(items: Iterable[_Item], label: str, show: bool | None, total: 
         return items
     from tqdm import tqdm
 
-    return tqdm(items, label, total, leave=False, delay=0 if show else 1, disable=False if show else None)
+    return tqdm(items, label, total, leave=False, delay=0 if show else 2)

@@ -60,7 +60,7 @@ def read_past(
     arm: str | None = None,
     categorical: Collection[str] = (),
 ) -> Past:
-    table = as_table(history, text=[categorical] if isinstance(categorical, str) else categorical)
+    table = as_table(history, text=categorical)
     coder, coded, complete = code_history(
         table, covariates, [name for name in (outcome, time, arm) if name is not None], categorical
     )

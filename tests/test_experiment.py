@@ -168,3 +168,11 @@ def test_format_1_opens_and_continues_with_the_same_arms(name, tmp_path):
 def test_the_classes_of_format_1_keep_their_fields():
     for name, saved in json.loads((FORMAT_1 / "fields.json").read_text()).items():
         assert set(saved) <= {field.name for field in fields(STORED_CLASSES[name])}
+
+
+@pytest.mark.parametrize("spelling", [float, int, str])
+def test_numbers_as_labels_survive_the_file(history, tmp_path, spelling):
+    design = rsd.plan(history.assign(day=history.index % 3), 30, ["day"], categorical=["day"], solver="greedy")
+    trial = rsd.Experiment.create(tmp_path / "trial.rsd", design)
+    assert trial.assign("a\u00a0b", {"day": spelling(2)}) == trial.assign("a b", {"day": 2})
+    assert trial.table().day.tolist() == ["2"] and trial.audit() == 1

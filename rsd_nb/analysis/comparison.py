@@ -14,6 +14,7 @@ import pandas as pd
 
 from rsd_nb.analysis.trials import (
     FittedDays,
+    Trials,
     day_errors,
     day_trials,
     history_trials,
@@ -36,12 +37,13 @@ from rsd_nb.inputs import (
     listing,
     with_progress,
 )
-from ..planning import Options, Past, build_design, read_past
+from ..planning import Options, build_design, read_past
 from ..tables.files import Source
 from ..worlds.setups import World
 
 _Specs: TypeAlias = dict[str, dict[str, Any]]
 _Result: TypeAlias = tuple[str, str, Array, Array]  # design, estimator, errors, clusters
+_ESTIMATORS = ("ols", "shrinkage")
 _COLUMNS = [
     "design",
     "estimator",
@@ -82,33 +84,17 @@ def _specs(designs: Sequence[str] | Mapping[str, Any], shared: dict[str, Any], k
     return specs
 
 
-def _unit_results(
-    past: Past,
-    world: World | None,
-    n: int,
-    specs: _Specs,
-    estimators: Sequence[str],
-    runs: int,
-    seed: int,
-    level: float,
-) -> Iterator[_Result]:
-    for trials in [world_trials(world, past, n, runs, seed)] if world else history_trials(past, n, runs, seed):
+def _unit_results(folds: list[Trials], n: int, specs: _Specs, level: float) -> Iterator[_Result]:
+    for trials in folds:
         for label, spec in specs.items():
             design = build_design(trials.past, n, **spec)
             arms = trial_arms(design, trials)
-            for estimator in estimators:
+            for estimator in _ESTIMATORS:
                 yield label, estimator, trial_errors(design, trials, arms, estimator, level), trials.clusters
 
 
 def _day_results(
-    log: Log,
-    world: DayWorld | None,
-    n: int,
-    specs: _Specs,
-    estimators: Sequence[str],
-    runs: int,
-    seed: int,
-    level: float,
+    log: Log, world: DayWorld | None, n: int, specs: _Specs, runs: int, seed: int, level: float
 ) -> Iterator[_Result]:
     names = tuple(f"{log.coder.names[j]} {i}" for i, j in enumerate(owners(log.coder)))
     log = replace(log, coded=expand(log.coded, log.coder), coder=Coder(names, ((),) * len(names)))
@@ -116,7 +102,7 @@ def _day_results(
     for label, spec in specs.items():
         design = build_dynamic(replace(log, y=None), n, **spec)
         data = day_trials(design, world, runs, seed)
-        for estimator in estimators:
+        for estimator in _ESTIMATORS:
             yield label, estimator, day_errors(design, world, data, estimator, level), np.arange(runs)
 
 
@@ -187,7 +173,7 @@ def compare(
     )
     if effect is not None and check_between("effect", effect, -1e100, 1e100) == 0:
         raise InputError("effect must not be 0: give the smallest effect that you want to detect.")
-    shared, estimators = {"seed": seed, "progress": False, **options}, ["ols", "shrinkage"]
+    shared = {"seed": seed, "progress": False, **options}
     world: Any = history if isinstance(history, World | DayWorld) else None
     source: Any = history
     if dynamic:
@@ -197,7 +183,7 @@ def compare(
             if world
             else read_log(source, day, str(interval), arm, covariates, outcome, categorical)
         )
-        results, y = _day_results(log, world, n, specs, estimators, runs, seed, level), log.y
+        results, y, passes = _day_results(log, world, n, specs, runs, seed, level), log.y, 1
     else:
         halves = not any(options.get(name) for name in ("treated_share", "noise_ratio")) and arm is None
         classical = ["alternation", "neyman", "bayesian", "atkinson", "minimization"] if halves else ["neyman"]
@@ -212,8 +198,9 @@ def compare(
             if world
             else read_past(source, covariates, outcome, time, arm, categorical)
         )
-        results, y = _unit_results(past, world, n, specs, estimators, runs, seed, level), past.y
-    finished = list(with_progress(results, "comparing", progress))
+        folds = [world_trials(world, past, n, runs, seed)] if world else list(history_trials(past, n, runs, seed))
+        results, y, passes = _unit_results(folds, n, specs, level), past.y, len(folds)
+    finished = list(with_progress(results, "comparing", progress, passes * len(specs) * len(_ESTIMATORS)))
     table = _tabulate(
         finished, n, effect or (world.ate if world else 1.0 if y is None else float(np.nanstd(y)) / 2) or 1.0
     )

@@ -16,7 +16,7 @@ from ..inputs import Array
 from ..theory.mse import regressors
 
 BOTH_ARMS = np.array([1.0, -1.0])
-HEDGE, _RIDGE, _COUNT_WEIGHT = 3.0, 0.01, 1.0
+HEDGE, _RIDGE, _COUNT_WEIGHT = 4.0, 0.01, 1.0
 
 # %% ../../nbs/30_objectives.ipynb #9bd8297e
 @dataclass(frozen=True)

@@ -151,7 +151,7 @@ class DynamicDesign(BaseDesign):
         "ols" is the per-interval plug-in estimator of Wen et al. (2026). missing="drop" leaves out incomplete days.
         """
         check_choice("method", method, ["shrinkage", "ols"])
-        level, table = check_between("level", level, 0.5, 0.9999), as_table(units)
+        level, table = check_between("level", level, 0.5, 0.9999), as_table(units, self._coder.categorical)
         self._check_order(table)
         coded, signs, y, notes = read_experiment(self, table, arms, outcomes, missing)
         days, extra = divmod(len(y), self.intervals)

@@ -91,7 +91,7 @@ def read_log(
     outcome: str | None = None,
     categorical: Collection[str] = (),
 ) -> Log:
-    table = as_table(history, text=[categorical] if isinstance(categorical, str) else categorical)
+    table = as_table(history, text=categorical)
     (days, day_labels), (slots, labels) = day_numbers(table, day), ordered_column(table, interval, "interval column")
     if not 2 <= len(labels) <= 96:
         raise InputError(

@@ -25,6 +25,10 @@ class Coder:
     names: tuple[str, ...]
     levels: tuple[tuple[str, ...], ...]
 
+    @property
+    def categorical(self) -> list[str]:
+        return [name for name, levels in zip(self.names, self.levels, strict=True) if levels]
+
     def _level(self, j: int, value: Any) -> float:
         key = fold(value)
         if key not in self.levels[j]:

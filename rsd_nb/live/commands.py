@@ -154,8 +154,7 @@ def run_assign(args: Namespace) -> None:
     experiment = Experiment(args.experiment)
     coder = experiment.design._coder
     if args.file is not None:
-        labels = [name for name, levels in zip(coder.names, coder.levels, strict=True) if levels]
-        table = experiment.assign_many(_read(args, args.file, [args.unit_column, *labels]), args.unit_column)
+        table = experiment.assign_many(_read(args, args.file, [args.unit_column, *coder.categorical]), args.unit_column)
         _show(args, table.to_dict("records"), safe_csv(table).replace("\r\n", "\n").rstrip("\n"))
         return
     arm = experiment.assign(args.unit, _covariates(args.covariates, coder.names))

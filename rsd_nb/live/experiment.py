@@ -21,7 +21,7 @@ from ..inputs import Array, InputError, check_seed, coins, listing, warn
 from .ledger import Assignment, Outcome, append, assignments, next_key, now, outcomes, safe_csv, unit_name
 from ..loading import STORED_CLASSES, read_design
 from ..storage import create_file, damaged, pack, read_packed, transaction
-from ..tables.cells import tidy, to_number
+from ..tables.cells import fold, tidy, to_number
 from ..tables.columns import find_column, numeric_column
 from ..tables.files import Source, as_table
 
@@ -37,10 +37,12 @@ def _resume(db: sqlite3.Connection, design: BaseDesign, seed: int) -> Run:
 
 
 def _values_as_given(design: BaseDesign, unit: Mapping[Any, Any], coded: Array) -> str:
-    columns = zip(design.covariates, design._coder.levels, coded.tolist(), strict=True)
-    return json.dumps(
-        [tidy(unit[find_column(unit.keys(), name, "covariate")]) if levels else x for name, levels, x in columns]
-    )
+    """The numbers as read, and the labels as they were spelled."""
+    values = dict(zip(design.covariates, coded.tolist(), strict=True))
+    for name in design._coder.categorical:
+        label = unit[find_column(unit.keys(), name, "covariate")]
+        values[name] = tidy(label) if isinstance(label, str) else fold(label)
+    return json.dumps(list(values.values()))
 
 
 def _assign(db: sqlite3.Connection, run: Run, units: list[tuple[str, Mapping[Any, Any]]]) -> list[int]:
@@ -138,10 +140,7 @@ class Experiment:
 
     def assign_many(self, units: Source, unit: str = "unit") -> pd.DataFrame:
         """Assign the rows of a table in order, all or none. The column `unit` names them."""
-        coder = self.design._coder
-        table = as_table(
-            units, text=[unit, *(name for name, levels in zip(coder.names, coder.levels, strict=True) if levels)]
-        )
+        table = as_table(units, text=[unit, *self.design._coder.categorical])
         names = [unit_name(name) for name in table[find_column(table.columns, unit, "unit column")]]
         return pd.DataFrame(
             {"unit": names, "arm": self._assign(list(zip(names, table.to_dict("records"), strict=True)))}

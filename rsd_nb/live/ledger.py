@@ -7,6 +7,7 @@ __all__ = ['Assignment', 'Outcome', 'now', 'append', 'assignments', 'outcomes', 
 import json
 import re
 import sqlite3
+import unicodedata
 import zlib
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
@@ -77,9 +78,10 @@ def next_key(db: sqlite3.Connection, table: str) -> int:
 
 # %% ../../nbs/81_ledger.ipynb #20c44034
 def unit_name(unit: Any) -> str:
-    name = "" if unit is None or pd.isna(unit) is True else fold(unit) if isinstance(unit, float) else str(unit).strip()
+    name = "" if pd.isna(unit) is True else fold(unit) if isinstance(unit, float) else str(unit)
+    name = unicodedata.normalize("NFC", name).replace("\u00a0", " ").strip()
     if not name or len(name) > 1000 or re.search("[\0\ud800-\udfff]", name):
-        raise InputError(f"A unit needs a name of 1 to 1,000 readable characters, not {str(unit)[:50]!r}.")
+        raise InputError(f"A unit needs a name of 1 to 1,000 readable characters, not {name[:50]!r}.")
     return name
 
 

@@ -17,10 +17,11 @@ from ..inputs import InputError
 
 # %% ../../nbs/20_cells.ipynb #d093e0f5
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n", "-", "--", "–", "—", "?", "."]
+    ["", "na", "n/a", "n.a", "#n/a", "<na>", "nan", "nat", "null", "\\n", "-", "--", "–", "—", "?", "."]
 )
-MISSING_NUMBER = MISSING | {"none", "nil", "missing", "unknown"}
+MISSING_NUMBER = MISSING | {"none", "nil", "missing", "unknown", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
 TRUTH = {"true": 1.0, "yes": 1.0, "y": 1.0, "t": 1.0, "false": 0.0, "no": 0.0, "n": 0.0, "f": 0.0}
+_PLAIN_FORMS = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {ord("’"): ord("'")}  # full-width forms
 
 
 def tidy(value: object) -> str:
@@ -32,7 +33,8 @@ def fold(value: Any) -> str:
     """The key by which names and categories are matched; 3, 3.0 and "3" agree."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
-    return tidy(value).casefold().replace("’", "'")
+    key = tidy(value).translate(_PLAIN_FORMS).casefold()
+    return key[:-1] if key.endswith(".") and key[-2:-1].isalpha() else key
 
 # %% ../../nbs/20_cells.ipynb #ac8c41f8
 def _number_pattern(decimal: str) -> str:
@@ -44,7 +46,7 @@ def _number_pattern(decimal: str) -> str:
 def to_numbers(keys: pd.Series, decimal: str) -> pd.Series:
     """Folded text as floats, with NaN where a cell is not a number under this decimal mark."""
     text = keys.str.replace("−", "-").str.replace(" ?[$€£¥%] ?", "", regex=True).str.lstrip("'")
-    text = text.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+    text = text.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.replace(r"^(\d.*)-$", r"-\1", regex=True)
     text = text.where(text.str.fullmatch(_number_pattern(decimal)), "nan")
     text = text.str.replace("[, ']" if decimal == "." else "[. ']", "", regex=True).str.replace(",", ".")
     return text.astype(float) / np.where(keys.str.endswith("%"), 100, 1)

@@ -22,7 +22,7 @@ from ..inputs import InputError, check_choice, listing, warn
 from .cells import MISSING, decimal_marks, fold, tidy
 from .columns import convert, distinct_keys
 
-Source: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Source: TypeAlias = pd.DataFrame | list[dict[str, Any]] | str | os.PathLike[str]
 MAX_ROWS, MAX_COLUMNS, MAX_BYTES = 10_000_000, 2_000, 2**31
 _SAMPLE_ROWS = 2000
 
@@ -140,11 +140,12 @@ def _read_text(
 # %% ../../nbs/22_files.ipynb #7e900c89
 def _read_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
     with pd.ExcelFile(path, engine="openpyxl") as book:
-        filled = [name for name in book.sheet_names if not pd.read_excel(book, name, header=None, nrows=50).empty]
-        if sheet is None and len(filled) > 1:
-            warn(f"The workbook has the sheets {listing(filled)}; the first was read. Choose with sheet (--sheet).")
+        sizes = {name: pd.read_excel(book, name, header=None, nrows=50).count().sum() for name in book.sheet_names}
+        filled = sorted((name for name in sizes if sizes[name]), key=lambda name: -sizes[name])
         if not filled:
             raise InputError("The workbook is empty. It needs a header row and data.")
+        if sheet is None and len(filled) > 1:
+            warn(f"The workbook has the sheets {listing(filled)}; {filled[0]!r} was read. Choose with sheet (--sheet).")
         name = check_choice("sheet", sheet or filled[0], filled)
         cells = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False, na_values=[""]).dropna(
             axis=1, how="all"
@@ -218,7 +219,7 @@ def read_table(
 
     Columns named in `text` are left as they were written.
     """
-    path, text = Path(path), {fold(name) for name in text}
+    path, text = Path(path), {fold(name) for name in ([text] if isinstance(text, str) else text)}
     check_choice("decimal", decimal or ".", [".", ","])
     check_choice("date_order", date_order or "dmy", ["dmy", "mdy"])
     try:
@@ -249,9 +250,11 @@ def read_table(
 
 
 def as_table(source: Source, text: Collection[str] = ()) -> pd.DataFrame:
-    """A DataFrame as it is, or a file read with the default options."""
+    """A DataFrame as it is, a list of rows, or a file read with the default options."""
     if isinstance(source, str | os.PathLike):
         return read_table(source, text=text)
+    if isinstance(source, list) and all(isinstance(row, dict) for row in source):
+        source = pd.DataFrame(source)
     if not isinstance(source, pd.DataFrame):
         raise InputError(f"Expected a DataFrame or the path of a file, not {type(source).__name__}.")
     _check_size(*source.shape)
