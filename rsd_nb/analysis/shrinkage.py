@@ -98,7 +98,7 @@ class Adjustment:
         grids = np.array(list(product([np.inf], _SLOPE_GRID, _SLOPE_GRID if sizes[2] else [0.5])))
         prior = _log_prior(grids[:, 1], typical, 3) + _log_prior(grids[:, 2], 0.5, 3)
         prior = prior[:, None] + _log_prior(_BASIS_GRID, typical, 2)
-        df, parts = max(arms.shape[1] - int(sizes[0]) - 2, 1), []  # a flat prior on σ² costs two
+        df, parts = arms.shape[1] - int(sizes[0]), []
         for white, weight in self._whitenings(columns, arms, times):
             gram = white.swapaxes(1, 2) @ white
             evidence, beta, scale = fit_grid(gram, np.repeat(sizes / grids, sizes, axis=1), _BASIS_GRID, df)
@@ -109,9 +109,5 @@ class Adjustment:
             )
         evidence, centres, scales = np.concatenate(parts, axis=-1)
         weights = np.exp(evidence - evidence.max(axis=1, keepdims=True))
-        return TMixture(
-            weights / weights.sum(axis=1, keepdims=True),
-            2 * unit * centres,
-            2 * unit * scales,
-            np.full((len(y), 1), df),
-        )
+        weights, cautious = weights / weights.sum(axis=1, keepdims=True), np.full((len(y), 1), max(df - 2, 1))
+        return TMixture(weights, 2 * unit * centres, 2 * unit * scales * np.sqrt(df / cautious), cautious)

@@ -104,9 +104,7 @@ class Serial:
 def _fit_serial(errors: Array) -> Serial:
     lags = np.arange(1, min(10, len(errors) // 3) + 1)
     spread = np.array([np.mean((errors[lag:] - errors[:-lag]) ** 2) / 2 for lag in lags])
-    candidates = [
-        Serial(rho, ratio) for rho in (0.3, 0.5, 0.7, 0.85, 0.95) for ratio in (0.1, 0.3, 1.0, 2.0, 4.0, 10.0)
-    ]
+    candidates = [Serial(rho, ratio) for rho in (0.5, 0.7, 0.85, 0.95) for ratio in (0.5, 1.0, 2.0, 4.0, 10.0)]
     return min(candidates, key=lambda c: np.log((spread + 1e-12) / (1 + c.ratio * (1 - c.rho**lags))).var())
 
 # %% ../../nbs/25_learning.ipynb #4b723105
