@@ -177,6 +177,51 @@ def build_estimate(summary: Array, level: float, method: str, arms: Array, y: Ar
     )
 
 # %% ../nbs/75_design.ipynb #1cfb0851
+_UNDETERMINED = (
+    "Least squares cannot separate the arm from a covariate, such as a category absent from one arm. Use the default"
+    " method."
+)
+
+
+def _by_least_squares(
+    adjustment: Adjustment, coded: Array, arms: Array, y: Array, weighted: bool, precision: Array | None = None
+) -> tuple[TMixture, Array]:
+    if precision is None:
+        precision = adjustment.model.noise_sd(arms) ** -2.0 if weighted else None
+    elif not (precision > 0).all():
+        raise InputError("weights must all be positive numbers.")
+    return least_squares(adjustment.space.linear(coded), arms, y, adjustment.model.interactive, precision)
+
+
+def _by_randomization(
+    allocator: Allocator,
+    adjustment: Adjustment,
+    coded: Array,
+    arms: Array,
+    y: Array,
+    level: float,
+    replays: int,
+    seed: int,
+) -> tuple[Array, list[str]]:
+    advice = f"Plan with randomness={advised_randomness(allocator.n):g} or more, or use the default method."
+    if allocator.randomness == 0 and isinstance(allocator.rule, ValueRule | Alternation):
+        raise InputError(
+            f"This design is deterministic, so it has only two replays: its arms and their mirror image. {advice}"
+        )
+    flips = np.random.default_rng(seed).random((check_count("replays", replays, 39, 10**8 // len(y)), len(y)))
+    known, space, prepared = np.isfinite(y), adjustment.space, allocator.rule.prepare(coded, adjustment.space)
+    drawn = allocator.run(np.broadcast_to(prepared, (replays, *prepared.shape)), flips)
+    phi = space(coded[known])
+    flat, slopes, _ = adjustment.linear_blocks(phi, arms[known], np.flatnonzero(known))
+    blocks = [flat[:, 1:], slopes, space.generic(phi)]
+    penalties = np.repeat([1e-9, 0.1, 0.5], [block.shape[1] for block in blocks])
+    treated, residual = ridge_residuals(np.hstack(blocks), penalties, np.c_[arms > 0, y][known]).T
+    summary = randomization_summary(treated, residual, arms[known], drawn[:, known], level)
+    return summary, [f"Too many replays repeat the observed arms for a bounded interval. {advice}"] * bool(
+        np.isinf(summary[2])
+    )
+
+# %% ../nbs/75_design.ipynb #95c2ab2d
 @dataclass(frozen=True, repr=False, eq=False)
 class Design(BaseDesign):
     """A planned experiment, from `plan` or `load`."""
@@ -224,27 +269,9 @@ class Design(BaseDesign):
 
     def _fit(self, method: str, coded: Array, arms: Array, y: Array) -> tuple[TMixture, Array]:
         """Many runs at once: each one's distribution of the ATE, and whether its data determine the ATE."""
-        space, model = self._adjustment.space, self._adjustment.model
         if method == "shrinkage":
-            return self._adjustment(space(coded), arms, y), np.ones(len(y), bool)
-        precision = model.noise_sd(arms) ** -2.0 if method == "wls" else None
-        return least_squares(space.linear(coded), arms, y, model.interactive, precision)
-
-    def _replay(self, coded: Array, arms: Array, y: Array, level: float, replays: int, seed: int) -> Array:
-        known, rng, prepared = np.isfinite(y), np.random.default_rng(seed), self._prepare(coded)
-        phi = self._adjustment.space(coded[known])
-        flat, slopes, _ = self._adjustment.linear_blocks(phi, arms[known], np.flatnonzero(known))
-        blocks = [flat[:, 1:], slopes, self._adjustment.space.generic(phi)]
-        penalties = np.repeat([1e-9, 0.1, 0.5], [block.shape[1] for block in blocks])
-        treated, residual = ridge_residuals(np.hstack(blocks), penalties, np.c_[arms > 0, y][known]).T
-        if replays * len(y) > 10**8:
-            raise InputError(
-                f"{replays} replays of {len(y)} units would not fit in memory. Lower replays to {10**8 // len(y)}."
-            )
-        drawn = self._allocator.run(
-            np.broadcast_to(prepared, (replays, *prepared.shape)), rng.random((replays, len(y)))
-        )
-        return randomization_summary(treated, residual, arms[known], drawn[:, known], level)
+            return self._adjustment(self._adjustment.space(coded), arms, y), np.ones(len(y), bool)
+        return _by_least_squares(self._adjustment, coded, arms, y, method == "wls")
 
     def estimate(  # type: ignore[override]
         self,
@@ -269,38 +296,24 @@ class Design(BaseDesign):
         if weights is not None and method != "wls":
             raise InputError("weights are used only with method='wls'.")
         coded, signs, y, notes = read_experiment(self, units, arms, outcomes, missing)
-        space, model, known = self._adjustment.space, self._adjustment.model, np.isfinite(y)
-        needed = 1 + (2 * space.p if model.interactive else space.p + 1) if method in ("ols", "wls") else 5
-        if known.sum() < min(needed, self.n):
+        known, space = np.isfinite(y), self._adjustment.space
+        needed = (
+            1 + (2 * space.p if self._adjustment.model.interactive else space.p + 1) if method in ("ols", "wls") else 5
+        )
+        if known.sum() < needed:
             raise InputError(
                 f"Method {method!r} needs at least {needed} units with outcomes here; there are {known.sum()}."
             )
-        notes += drift_warnings(space.margins, coded, len(coded))
-        data = coded[None, known], signs[None, known], y[None, known]
+        data, doubts = (coded[None, known], signs[None, known], y[None, known]), list[str]()
         if method == "randomization":
-            advice = f"Plan with randomness={advised_randomness(self.n):g} or more, or use the default method."
-            if self._allocator.randomness == 0 and isinstance(self._allocator.rule, ValueRule | Alternation):
-                raise InputError(
-                    "This design is deterministic, so it has only two replays: its arms and their mirror image."
-                    f" {advice}"
-                )
-            summary = self._replay(coded, signs, y, level, check_count("replays", replays, 39), check_seed(seed))
-            if np.isinf(summary[2]):
-                notes.append(f"Too many replays repeat the observed arms for a bounded interval. {advice}")
+            summary, doubts = _by_randomization(
+                self._allocator, self._adjustment, coded, signs, y, level, replays, check_seed(seed)
+            )
         elif method == "shrinkage":
             summary = self._adjustment(space(data[0]), *data[1:], np.flatnonzero(known)).summary(level)[:, 0]
         else:
-            if weights is None:
-                fit, determined = self._fit(method, *data)
-            else:
-                precision = read_outcomes(aligned(weights, units, "weights"))[None, known]
-                if not (precision > 0).all():
-                    raise InputError("weights must all be positive numbers.")
-                fit, determined = least_squares(space.linear(data[0]), *data[1:], model.interactive, precision)
-            if not determined[0]:
-                notes.append(
-                    "Least squares cannot separate the arm from a covariate, such as a category absent from one arm."
-                    " Use the default method."
-                )
-            summary = fit.summary(level)[:, 0]
+            precision = None if weights is None else read_outcomes(aligned(weights, units, "weights"))[None, known]
+            fit, determined = _by_least_squares(self._adjustment, *data, method == "wls", precision)
+            summary, doubts = fit.summary(level)[:, 0], [] if determined[0] else [_UNDETERMINED]
+        notes += drift_warnings(space.margins, coded, len(coded)) + doubts
         return build_estimate(summary, level, method, signs[known], y[known], notes)

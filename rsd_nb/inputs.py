@@ -5,6 +5,7 @@ __all__ = ['Array', 'InputError', 'RsdWarning', 'warn', 'listing', 'check_count'
            'coins', 'with_progress']
 
 # %% ../nbs/00_inputs.ipynb #6ed427c0
+import sys
 import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
@@ -26,7 +27,11 @@ class RsdWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, RsdWarning, stacklevel=2)
+    """Warn at the caller's own line, however deep in the package the cause lies."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rsd_nb."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RsdWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

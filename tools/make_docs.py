@@ -16,7 +16,8 @@ SOURCE, SITE = Path("nbs"), Path("_docs")
 CODE_OR_MATHS = re.compile(r"```.*?```|`[^`]*`|\$\$(?P<block>.+?)\$\$|\$(?P<inline>[^$]+?)\$", re.DOTALL)
 STYLE = """
 body { margin: 0; display: flex; font: 16px/1.55 system-ui, sans-serif; color: #1c2530; }
-nav { flex: 0 0 17rem; height: 100vh; position: sticky; top: 0; overflow: auto; background: #f4f6f8; font-size: .85rem; }
+nav { flex: 0 0 17rem; height: 100vh; position: sticky; top: 0; overflow: auto; background: #f4f6f8; }
+nav { font-size: .85rem; }
 nav a { display: block; padding: .15rem 1rem; color: inherit; text-decoration: none; }
 nav a[aria-current], nav a:hover { background: #dce6f2; }
 main { flex: 1; min-width: 0; max-width: 60rem; padding: 1rem 2rem 4rem; }

@@ -10,7 +10,8 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import rsd_nb
@@ -65,31 +66,21 @@ def _add_batch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--unit-column", default="unit", metavar="COLUMN", help="default: unit")
     _add_reading(parser)
 
-# %% ../../nbs/86_cli.ipynb #407869a8
-def build_parser() -> argparse.ArgumentParser:
-    style = argparse.RawDescriptionHelpFormatter
-    parser = argparse.ArgumentParser(
-        "rsd",
-        description="Plan, run and analyse a small A/B test.",
-        formatter_class=style,
-        epilog=(
-            "example:\n  rsd plan history.csv --units 28 -o trial.rsd\n  rsd assign trial.rsd day1 temp=0.31 hum=0.62\n"
-            "  rsd record trial.rsd day1 4120\n  rsd analyze trial.rsd --report report.html"
-        ),
+# %% ../../nbs/86_cli.ipynb #4dcafff3
+def _add_command(commands: Any, name: str, summary: str, *examples: str) -> Any:
+    epilog = "example:\n" + "\n".join(f"  rsd {name} {example}" for example in examples)
+    sub = commands.add_parser(
+        name, help=summary, description=summary, epilog=epilog, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--version", action="version", version=f"rsd {rsd_nb.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    sub._negative_number_matcher = re.compile(r"-[\d.]")  # so that -1e3 and -0,5 are values
+    if name != "demo":
+        sub.add_argument("--json", action="store_true", help="print JSON")
+    if examples[0].startswith("trial.rsd"):
+        sub.add_argument("experiment", help="the experiment file")
+    return sub
 
-    def command(name: str, summary: str, *examples: str) -> Any:
-        epilog = "example:\n" + "\n".join(f"  rsd {name} {example}" for example in examples)
-        sub = commands.add_parser(name, help=summary, description=summary, epilog=epilog, formatter_class=style)
-        sub._negative_number_matcher = re.compile(r"-[\d.]")  # so that -1e3 and -0,5 are values
-        if name != "demo":
-            sub.add_argument("--json", action="store_true", help="print JSON")
-        if examples[0].startswith("trial.rsd"):
-            sub.add_argument("experiment", help="the experiment file")
-        return sub
 
+def _add_planning_commands(command: Callable[..., Any]) -> None:
     sub = command("demo", "compare the designs on real bike rentals, and run one experiment", "--plot demo.png")
     sub.add_argument("--plot", default="rsd_demo.png", metavar="FILE", help="default: rsd_demo.png")
 
@@ -118,6 +109,8 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--replications", type=int, metavar="R", help="default: 1000, or 200 with --days")
     sub.add_argument("--plot", metavar="FILE", help="draw the errors in this image")
 
+# %% ../../nbs/86_cli.ipynb #918ffec2
+def _add_running_commands(command: Callable[..., Any]) -> None:
     sub = command(
         "assign", "store a unit's arm, then print it", "trial.rsd day1 temp=0.31 hum=0.62", "trial.rsd --from units.csv"
     )
@@ -148,9 +141,26 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--level", type=float, default=0.95, help="of the interval (default: 0.95)")
     sub.add_argument("--report", metavar="FILE", help="write an HTML report")
     command("audit", "replay the record and confirm every arm", "trial.rsd")
+
+# %% ../../nbs/86_cli.ipynb #ca1cc18d
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "rsd",
+        description="Plan, run and analyse a small A/B test.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        epilog=(
+            "example:\n  rsd plan history.csv --units 28 -o trial.rsd\n  rsd assign trial.rsd day1 temp=0.31 hum=0.62\n"
+            "  rsd record trial.rsd day1 4120\n  rsd analyze trial.rsd --report report.html"
+        ),
+    )
+    parser.add_argument("--version", action="version", version=f"rsd {rsd_nb.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    _add_planning_commands(partial(_add_command, commands))
+    _add_running_commands(partial(_add_command, commands))
     return parser
 
-# %% ../../nbs/86_cli.ipynb #918ffec2
+# %% ../../nbs/86_cli.ipynb #c1e66048
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     args, extra = parser.parse_known_args(argv)

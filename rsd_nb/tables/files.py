@@ -25,6 +25,8 @@ from .columns import convert, distinct_keys
 Source: TypeAlias = pd.DataFrame | list[dict[str, Any]] | str | os.PathLike[str]
 MAX_ROWS, MAX_COLUMNS, MAX_BYTES = 10_000_000, 2_000, 2**31
 _SAMPLE_ROWS = 2000
+# Older pandas can miss the last digit of a float unless asked; from 3.1 the option is deprecated.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 # %% ../../nbs/22_files.ipynb #7804c601
 def _check_size(rows: int, columns: int) -> None:
@@ -133,7 +135,7 @@ def _read_text(
         warnings.simplefilter("error", pd.errors.ParserWarning)
         table = pd.read_csv(
             path, sep=delimiter, encoding=encoding, header=None, names=names, skiprows=header + 1, dtype=as_text,
-            keep_default_na=False, na_values=[""], index_col=False, skipinitialspace=True,
+            keep_default_na=False, na_values=[""], index_col=False, skipinitialspace=True, **_EXACT_FLOATS,
         )  # fmt: skip
     return table, delimiter
 
