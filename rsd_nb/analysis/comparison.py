@@ -129,7 +129,9 @@ def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
         places = rows.design.map(designs.index) - 0.4 + (i + 0.5) * height
         ax.barh(places, rows.mse, height, xerr=1.96 * rows.mse_se.fillna(0), label=estimator, error_kw={"lw": 0.8})
     ax.set_yticks(range(len(designs)), designs, parse_math=False)
-    ax.set(xlabel="mean squared error of the effect", ylim=(len(designs) - 0.5, -0.5), xlim=(0, None))
+    ax.set(
+        xlabel="mean squared error of the effect", ylim=(len(designs) - 0.5, -0.5), xlim=(0, 1.25 * ax.get_xlim()[1])
+    )
     ax.legend(loc="lower right", frameon=False)
     return ax
 
