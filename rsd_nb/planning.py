@@ -161,7 +161,7 @@ def _objective(model: WorkingModel, n: int, pool: Array, training: Training, ser
         return (InteractiveSurrogate if model.interactive else AdditiveSurrogate)(model, n)
     if n > LONG_EXPERIMENT:
         return Balance(model, 64, pool.shape[1], (1 + HEDGE) / 64)
-    return SampleBound.fit(model, n, pool, 0 if serial else HEDGE)  # a narrow window would inflate the hedge
+    return SampleBound.fit(model, n, pool, 0 if serial else None)  # a narrow window would inflate the hedge
 
 
 def _trained_rule(model: WorkingModel, n: int, pool: Array, serial: Serial | None, options: Options) -> Rule:

@@ -193,3 +193,10 @@ def test_a_custom_basis_must_be_given_again(history, tmp_path):
     for basis, message in ((None, "pass it as basis"), (np.cos, "not the one")):
         with pytest.raises(rsd.InputError, match=message):
             rsd.load(tmp_path / "a.rsd", basis=basis)
+
+
+@pytest.mark.parametrize("model", ["additive", "interactive"])
+def test_the_non_robust_design_minimizes_the_variance_alone(history, model):
+    design = rsd.plan(history, 30, ["temp", "size"], model=model, solver="nrd", training=QUICK)
+    objective = design._allocator.rule.objective
+    assert objective.weights.tolist() == [1] + [0] * (len(objective.weights) - 1)

@@ -24,7 +24,7 @@ main { flex: 1; min-width: 0; max-width: 60rem; padding: 1rem 2rem 4rem; }
 pre { overflow: auto; padding: .6rem .8rem; font-size: .8rem; line-height: 1.35; }
 .highlight { background: #f7f8fa; }
 .prompt, .anchor-link { display: none; }
-.output_subarea, math[display=block] { overflow-x: auto; margin: .8rem 0; }
+.output_subarea, math[display=block] { overflow: auto hidden; padding: .3rem 0; margin: .8rem 0; }
 img { max-width: 100%; }
 table { border-collapse: collapse; border: 0; font-size: .88rem; }
 th, td { padding: .25rem .6rem; border: 0; border-bottom: 1px solid #dde2e8; text-align: left; }
@@ -49,6 +49,7 @@ def render(notebook: Any) -> str:
     notebook.cells = [cell for cell in notebook.cells if cell.source]
     notebook.metadata["language_info"] = {"name": "python", "pygments_lexer": "ipython3"}
     body = HTMLExporter(template_name="basic").from_notebook_node(notebook)[0]
+    body = re.sub(r'(id|href)="[^"]*FORMULA[^"]*"', "", body)  # anchors of headings with maths
     return re.sub(r"FORMULA(\d+)END", lambda match: formulas[int(match[1])], body)
 
 

@@ -3,9 +3,12 @@
 import re
 from pathlib import Path
 
+import nbformat
 from nbconvert import MarkdownExporter
 
-text, resources = MarkdownExporter().from_filename("nbs/index.ipynb", {"output_files_dir": "nbs/index_files"})
+notebook = nbformat.read("nbs/index.ipynb", 4)
+notebook.metadata["language_info"] = {"name": "python"}
+text, resources = MarkdownExporter().from_notebook_node(notebook)
 for number, (name, image) in enumerate(resources["outputs"].items(), 1):
     figure = Path(f"nbs/index_files/figure_{number}.png")
     figure.parent.mkdir(exist_ok=True)

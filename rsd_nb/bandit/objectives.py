@@ -139,7 +139,9 @@ class SampleBound(TermObjective):
     hedge: float = HEDGE
 
     @classmethod
-    def fit(cls, model: WorkingModel, n: int, pool: Array, hedge: float = HEDGE) -> "SampleBound":
+    def fit(cls, model: WorkingModel, n: int, pool: Array, hedge: float | None = None) -> "SampleBound":
+        if hedge is None:  # the non-robust design has nothing to hedge
+            hedge = 0 if not (model.nu2 or model.nu2_control) else 1 if model.interactive else HEDGE
         rows = [cls(model, n, np.empty(0))._rows(pool, np.full(len(pool), arm)) for arm in BOTH_ARMS]
         treated, control = (np.c_[z, misfit].T @ z / len(pool) for z, misfit in rows)
         return cls(model, n, model.share * treated + (1 - model.share) * control, hedge)
