@@ -6,6 +6,7 @@ __all__ = ['BUDGETS', 'Budget', 'current_budget', 'code_version', 'run_cells']
 # %% ../../nbs/87_studies.ipynb #0f78e981
 import hashlib
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -87,7 +88,8 @@ def run_cells(
         dask or os.environ.get("RSD_DASK"),
     )
     compute, version = joblib.Memory(cache and os.path.abspath(cache), verbose=0).cache(_compute), code_version()
-    with ExitStack() as stack:
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A worker stopped")  # joblib restarts a worker that loading torch has grown
         if dask:
             from distributed import Client
 
