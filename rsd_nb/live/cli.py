@@ -5,6 +5,7 @@ __all__ = ['build_parser', 'main']
 
 # %% ../../nbs/86_cli.ipynb #26999447
 import argparse
+import gc
 import io
 import os
 import re
@@ -177,9 +178,12 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parse(argv)
+    gc.disable()  # collecting during the imports, and their objects at exit, is a good part of a short command
     from rsd_nb.inputs import InputError, RsdWarning
     from rsd_nb.live import commands
 
+    gc.freeze()
+    gc.enable()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
