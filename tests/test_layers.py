@@ -20,7 +20,9 @@ from rsd_nb.features.coding import Coder
 from rsd_nb.live.cli import main
 from rsd_nb.storage.schema import SCHEMA
 
-LAYERS = "core tables theory features worlds bandit dynamic estimators storage designs evaluation live".split()
+LAYERS = (
+    "core tables theory features worlds bandit dynamic schedules estimators storage designs evaluation live".split()
+)
 PACKAGE = Path(rsd.__file__).parent
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text("utf-8")
@@ -51,7 +53,13 @@ def foreign_private_names(module, source):
     nodes = list(ast.walk(ast.parse(source)))
     used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
     own = {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
-    own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {"_getframe", "_fields"}
+    own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)} | {
+        "_getframe",
+        "_fields",
+        "_make",
+        "_replace",
+        "_asdict",
+    }
     names = (used - own) | {name for _, name in imports(module, source)}
     return sorted(name for name in names if name.startswith("_") and not name.startswith("__"))
 

@@ -3,27 +3,25 @@
 # %% auto #0
 __all__ = ['allocate_one']
 
-# %% ../../nbs/internals/bandit/fast_walk.ipynb #b62339f2
+# %% ../../nbs/internals/bandit/fast_walk.ipynb #54ffefa6
 import numpy as np
 
 from .allocation import Allocator
 from .exact_bound import Balance
-from .greedy import SerialRule, TermValue
+from .greedy import TermValue
 from .objectives import ValueRule
 from ..core.arrays import BOTH_ARMS, Array
 
-# %% ../../nbs/internals/bandit/fast_walk.ipynb #8101f55a
+# %% ../../nbs/internals/bandit/fast_walk.ipynb #79a5420c
 def _walk(allocator: Allocator, rule: ValueRule, phi: Array, coins: Array, block: int = 1024) -> Array:
     assert isinstance(rule.value, TermValue)
     objective, weights, n = rule.objective, rule.value.weights / rule.objective.n, allocator.n
-    up, down = objective.model.ideal_weight(BOTH_ARMS).tolist()
-    rho, price = (rule.serial.rho, rule.price) if isinstance(rule, SerialRule) else (0.0, 0.0)
     tie = rule.tie
     # The coin's verdict if the rule prefers control, is undecided, or prefers treatment, as bits 0, 1 and 2.
     chances = (1 - allocator.randomness) * np.array([0, allocator.share, 1]) + allocator.randomness * allocator.share
     verdicts = (coins[:, None] < chances) @ [1, 2, 4]
     verdicts[0] = 7 * (verdicts[0] >> 1 & 1)
-    state, discounted, arms = np.zeros(weights.shape[1]), 0.0, list[int]()
+    state, arms = np.zeros(weights.shape[1]), list[int]()
     treated_left, control_left, dot = allocator.most, n - allocator.fewest, state.dot
     for start in range(0, len(phi), block):
         units = phi[start : start + block]
@@ -33,20 +31,24 @@ def _walk(allocator: Allocator, rule: ValueRule, phi: Array, coins: Array, block
         for i, (slope, offset, verdict) in enumerate(
             zip(2 * slopes, offsets, verdicts[start : start + block].tolist(), strict=True)
         ):
-            gap = float(dot(slope)) + offset + price * discounted
+            gap = float(dot(slope)) + offset
             if (verdict & (1 if gap > tie else 4 if gap < -tie else 2) and treated_left) or not control_left:
                 state += plus[i]
-                discounted, treated_left = rho * (discounted + up), treated_left - 1
+                treated_left -= 1
                 arms.append(1)
             else:
                 state += minus[i]
-                discounted, control_left = rho * (discounted + down), control_left - 1
+                control_left -= 1
                 arms.append(-1)
     return np.array(arms, float)
 
-# %% ../../nbs/internals/bandit/fast_walk.ipynb #5c2dfeeb
+# %% ../../nbs/internals/bandit/fast_walk.ipynb #589404d1
 def allocate_one(allocator: Allocator, phi: Array, coins: Array) -> Array:
     """The arms of one experiment, by the fast loop where it applies."""
-    if isinstance(allocator.rule, ValueRule) and isinstance(allocator.rule.objective, Balance):
+    if (
+        type(allocator) is Allocator
+        and type(allocator.rule) is ValueRule
+        and isinstance(allocator.rule.objective, Balance)
+    ):
         return _walk(allocator, allocator.rule, phi, coins)
     return allocator.run(phi[None], coins[None])[0]

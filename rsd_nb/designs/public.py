@@ -3,31 +3,34 @@
 # %% auto #0
 __all__ = ['DESIGNS', 'BaseDesign', 'save_engine', 'Run', 'Design', 'DynamicDesign']
 
-# %% ../../nbs/internals/designs/public.ipynb #117bf7d6
+# %% ../../nbs/internals/designs/public.ipynb #42fbbb1c
 import os
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, coins
-from ..core.inputs import InputError, check_level, check_seed
-from .days import DayEngine
-from .engine import Engine, Enrolment, Unit, check_room
+from ..core.inputs import InputError, check_seed
+from .days import DayEngine, IntervalEngine
+from .engine import Engine, Enrolment, Question, Unit, check_room
+from .periods import PeriodEngine
 from .records import to_record
-from .units import UnitEngine, estimate_units
+from .units import UnitEngine
+from .whole_days import WholeDayEngine
 from ..estimators.results import Estimate, with_warnings
+from ..storage.corrections import Notice
 from ..storage.database import create_file
 from ..storage.documents import new_file
 from ..tables.files import Source, as_table
 
-# %% ../../nbs/internals/designs/public.ipynb #2b362f50
+# %% ../../nbs/internals/designs/public.ipynb #1422b899
 class BaseDesign:
     """`engine` is the package's own, and may change in any release."""
 
-    def __init__(self, engine: Engine, notices: Mapping[str, list[str]] | None = None) -> None:
-        self.engine, self._notices = engine, notices or {}
+    def __init__(self, engine: Engine, notices: Sequence[Notice] = ()) -> None:
+        self.engine, self._notices = engine, notices
 
     @property
     def n(self) -> int:
@@ -71,14 +74,15 @@ class BaseDesign:
         *,
         level: float = 0.95,
         missing: Literal["raise", "drop"] = "raise",
+        denominator: Any = None,
+        population: Literal["history", "experiment"] | None = None,
     ) -> Estimate:
         """The effect and its interval, from one row for each unit in order of arrival.
 
         "ols" is the estimator of Wen et al. (2026). missing="drop" leaves out units without an outcome, or their days.
+        With `denominator`, the effect is on sum(outcomes) / sum(denominator).
         """
-        return self._noted(
-            self.engine.estimate(self._table(units), arms, outcomes, method, check_level(level), missing)
-        )
+        return self._estimate(units, arms, outcomes, Question(method, level, missing, denominator, population))
 
     def save(self, path: str | os.PathLike[str], seed: int | None = None) -> None:
         """Write a file for `load`, `Experiment` and the `rsd` commands, which will assign with this seed."""
@@ -87,9 +91,10 @@ class BaseDesign:
     def _table(self, units: Source) -> pd.DataFrame:
         return as_table(units, self.engine.coder.categorical)
 
-    def _noted(self, fit: Estimate) -> Estimate:
+    def _estimate(self, units: Source, arms: Any, outcomes: Any, question: Question) -> Estimate:
         """The estimate, with a notice of any correction since the design was saved."""
-        return with_warnings(fit, self._notices.get(fit.method, []))
+        fit = self.engine.estimate(self._table(units), arms, outcomes, question)
+        return with_warnings(fit, [notice.text for notice in self._notices if notice.concerns(fit.method, fit.scale)])
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in self.describe().items())})"
@@ -119,7 +124,7 @@ class Run:
         """Report the outcome of the latest unit, or of the one at `position` from 0. Only TMDP and NMDP use it."""
         self._enrolment.observe(self.assigned - 1 if position is None else position, outcome)
 
-# %% ../../nbs/internals/designs/public.ipynb #174a2ccd
+# %% ../../nbs/internals/designs/public.ipynb #de5dcf0b
 class Design(BaseDesign):
     """A planned experiment, from `plan` or `load`."""
 
@@ -134,6 +139,8 @@ class Design(BaseDesign):
         *,
         level: float = 0.95,
         missing: Literal["raise", "drop"] = "raise",
+        denominator: Any = None,
+        population: Literal["history", "experiment"] | None = None,
         weights: Any = None,
         replays: int = 1999,
         seed: int = 0,
@@ -142,13 +149,14 @@ class Design(BaseDesign):
 
         "shrinkage" adjusts for the design's basis. "ols" is the estimator of Wen et al. (2026). "wls" weights units by
         `weights` (inverse variances), or else by the planned noise ratio. "randomization" replays the design.
-        """
-        table, level = self._table(units), check_level(level)
-        return self._noted(
-            estimate_units(self.engine, table, arms, outcomes, method, level, missing, weights, replays, seed)
-        )
 
-# %% ../../nbs/internals/designs/public.ipynb #c38d4767
+        With `denominator`, the effect is on sum(outcomes) / sum(denominator). `population` says whose units the
+        interactive model averages the effect over: the "history" (the default), or the "experiment".
+        """
+        question = Question(method, level, missing, denominator, population, weights, replays, seed)
+        return self._estimate(units, arms, outcomes, question)
+
+# %% ../../nbs/internals/designs/public.ipynb #f89a41bb
 class DynamicDesign(BaseDesign):
     """A planned experiment with carryover, from `plan_dynamic` or `load`.
 
@@ -156,7 +164,7 @@ class DynamicDesign(BaseDesign):
     replays the rule on recorded covariates; in a live experiment those depend on earlier arms, so use `start`.
     """
 
-    engine: DayEngine
+    engine: IntervalEngine
 
     @property
     def n_days(self) -> int:
@@ -169,4 +177,9 @@ class DynamicDesign(BaseDesign):
         return self.engine.allocator.intervals
 
 
-DESIGNS: dict[type[Engine], type[BaseDesign]] = {UnitEngine: Design, DayEngine: DynamicDesign}
+DESIGNS: dict[type[Engine], type[BaseDesign]] = {
+    UnitEngine: Design,
+    PeriodEngine: Design,
+    DayEngine: DynamicDesign,
+    WholeDayEngine: DynamicDesign,
+}

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['CLASSES', 'attributes', 'to_record', 'from_record']
 
-# %% ../../nbs/internals/designs/records.ipynb #b5c9747b
+# %% ../../nbs/internals/designs/records.ipynb #6424f0f5
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -11,15 +11,19 @@ import numpy as np
 
 from ..bandit.allocation import Allocator, Tally
 from ..bandit.baselines import Coin, InformationCoin, NeymanCoin, Switchback
+from ..bandit.even_chances import EvenAllocator
 from ..bandit.exact_bound import Balance, SampleBound
-from ..bandit.greedy import SerialRule, TermValue
+from ..bandit.greedy import TermValue
 from ..bandit.interactions import InteractiveSurrogate
 from ..bandit.networks import NetworkValue
 from ..bandit.objectives import AdditiveSurrogate, ValueRule, WorkingModel
+from ..bandit.retired import Serial, SerialRule
 from ..bandit.rivals import Minimization
 from ..core.inputs import InputError
 from .days import DayEngine
+from .periods import PeriodEngine
 from .units import UnitEngine
+from .whole_days import WholeDayEngine
 from ..dynamic.baselines import NMDP, TMDP
 from ..dynamic.bound import PaperBound
 from ..dynamic.drift_bound import DriftBound
@@ -27,20 +31,35 @@ from ..dynamic.policies import PaperActors, PaperGreedy
 from ..dynamic.retired import LinearNeymanDays, SamplingActors
 from ..dynamic.rules import DriftActors, DriftRule
 from ..estimators.days import DayEstimator, DaySettings, Pilot
+from ..estimators.periods import PeriodEstimator, PeriodSettings
 from ..estimators.randomization import RandomizationTest
 from ..estimators.shrinkage import Shrinkage, ShrinkagePrior
+from ..estimators.sizes import SizeModel
+from ..features.clock import Clock
 from ..features.coding import Coder, ColumnRole
 from ..features.day_space import DaySpace
-from ..features.learning import CurveGroups, Forecast, PenaltySearch, Serial
+from ..features.learning import CurveGroups, Forecast, PenaltySearch
 from ..features.legendre import LegendreSieve
 from ..features.logs import Calendar
+from ..features.series import SeriesNoise
 from ..features.sieves import BasisFunction, CustomSieve, Margins, RankSieve, SplineSieve
 from ..features.space import FeatureSpace
+from ..schedules.search import ScheduleRule
 from ..storage.schema import field_types
 
-# %% ../../nbs/internals/designs/records.ipynb #4a62ae22
+# %% ../../nbs/internals/designs/records.ipynb #a58ab5c3
 CLASSES: dict[str, Any] = {
-    "units": UnitEngine,
+    "single_units": UnitEngine,
+    "units": UnitEngine,  # read only: a class is saved as its first kind
+    "periods": PeriodEngine,
+    "whole_days": WholeDayEngine,
+    "even_allocator": EvenAllocator,
+    "clock": Clock,
+    "series_noise": SeriesNoise,
+    "schedule_rule": ScheduleRule,
+    "size_model": SizeModel,
+    "period_estimator": PeriodEstimator,
+    "period_settings": PeriodSettings,
     "days": DayEngine,
     "column": ColumnRole,
     "tally": Tally,
@@ -99,6 +118,7 @@ _ATTRIBUTES = {
     "contrasts": "u",
     "autocorrelation": "serial",
     "covariates": "s",
+    "clock": "history_clock",
 }
 
 # %% ../../nbs/internals/designs/records.ipynb #26bea8a4

@@ -85,19 +85,19 @@ def _reliability(values: Array, sampling_variance: float) -> float:
     """The share of the spread among these estimates that is real."""
     return max(1 - sampling_variance / (values.var(ddof=1) + 1e-12), 0)
 
-# %% ../../nbs/beyond/24_day_estimators.ipynb #2a3dd1d2
+# %% ../../nbs/beyond/24_day_estimators.ipynb #bb526cfe
 @dataclass(frozen=True)
 class Pilot:
-    """The planning log's standardized covariates (days, T, d), and its arms if it had any."""
+    """The planning log's standardized covariates (days, T, d), and its arms."""
 
     s: Array
-    arms: Array | None
+    arms: Array
 
     def resembles(self, s: Array, largest_gap: float) -> bool:
         gap = np.abs(s.mean(axis=0) - self.s.mean(axis=0)) / np.sqrt(1 / len(s) + 1 / len(self.s))
-        return self.arms is not None and bool(gap.max() < largest_gap)
+        return bool(gap.max() < largest_gap)
 
-# %% ../../nbs/beyond/24_day_estimators.ipynb #e7e43999
+# %% ../../nbs/beyond/24_day_estimators.ipynb #d8df1cea
 @dataclass(frozen=True)
 class PooledFit:
     """A transition model, and what its variance needs. Days are stacked, the experiment's first."""
@@ -113,7 +113,7 @@ class PooledFit:
         typical = len(s)
         if pilot:
             typical += len(pilot.s) * pilot.resembles(s, settings.largest_log_gap)
-            arms = np.r_[arms, -np.ones(pilot.s.shape[:2]) if pilot.arms is None else pilot.arms]
+            arms = np.r_[arms, pilot.arms]
             s = np.r_[s, pilot.s]
         z, following = transition_rows(s, arms)
         z = np.dstack([z, np.broadcast_to(np.arange(len(s)) >= typical, z.shape[:2])])

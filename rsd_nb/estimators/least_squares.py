@@ -10,15 +10,21 @@ from ..core.arrays import Array
 from .results import TMixture
 from ..theory.mse import regressors
 
-# %% ../../nbs/beyond/10_least_squares.ipynb #52d66c21
+# %% ../../nbs/beyond/10_least_squares.ipynb #7da0b3d0
 def least_squares(
-    x: Array, arms: Array, y: Array, interactive: bool, precision: Array | None = None
+    x: Array, arms: Array, y: Array, interactive: bool, precision: Array | None = None, controls: Array | None = None
 ) -> tuple[TMixture, Array]:
-    """The classical t distribution of the ATE for each run, and whether the data determine the ATE."""
+    """The classical t distribution of the ATE for each run, and whether the data determine the ATE.
+
+    `controls` are further columns, which never interact with the arm.
+    """
     root = np.ones(arms.shape) if precision is None else np.sqrt(precision / precision.mean(axis=1, keepdims=True))
-    z, y = regressors(x, arms, interactive) * root[..., None], (y - y.mean(axis=1, keepdims=True)) * root
+    z = regressors(x, arms, interactive)
+    intercept = z.shape[-1] - x.shape[-1]
+    z = (z if controls is None else np.dstack([z, controls])) * root[..., None]
+    y = (y - y.mean(axis=1, keepdims=True)) * root
     n, q = z.shape[1:]
-    ridge = np.diag(np.where(np.isin(np.arange(q), [0, q - x.shape[-1]]), 0, 1e-6))
+    ridge = np.diag(np.where(np.isin(np.arange(q), [0, intercept]), 0, 1e-6))
     solver = np.linalg.pinv(np.concatenate([z, np.broadcast_to(ridge, (len(z), q, q))], axis=1), 1e-13)[..., :n]
     beta, resolution = (solver @ y[..., None]), solver @ z
     df = n - np.trace(resolution, axis1=1, axis2=2).round()

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_comparison', 'compare']
 
-# %% ../../nbs/beyond/30_compare.ipynb #ef98634e
+# %% ../../nbs/beyond/30_compare.ipynb #d3cbbe0d
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import fields
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.inputs import InputError, check_between, check_count, check_level, check_seed, listing
+from ..core.inputs import InputError, check_between, check_count, check_level, check_seed, listing, warn
 from ..core.progress import with_progress
 from .kinds import kind_of
 from .rehearsal import Fold, Request, score
@@ -21,10 +21,11 @@ from ..tables.files import Source
 from ..worlds.days import DayWorld
 from ..worlds.setups import World
 
-# %% ../../nbs/beyond/30_compare.ipynb #0e1d1c0b
+# %% ../../nbs/beyond/30_compare.ipynb #b236b1d0
 _Specs: TypeAlias = dict[str, tuple[str, Any]]  # each label's solver and options
 _Result: TypeAlias = tuple[str, str, Array, Array]  # design, estimator, errors, clusters
 _ESTIMATORS = ("ols", "shrinkage")
+_SHORT_HISTORY = 0.35  # with this relative error in the variance, a true power of 60% may show as 35% or 85%
 _COLUMNS = (
     "design estimator n mse mse_se mse_ratio median_squared_error bias bias_se coverage coverage_se width width_se "
     "power power_se effect units_needed failures replications"
@@ -44,7 +45,7 @@ def _specs(designs: Sequence[str] | Mapping[str, Any], shared: dict[str, Any], o
         specs[label] = (solver, options(**settings))
     return specs
 
-# %% ../../nbs/beyond/30_compare.ipynb #2c915443
+# %% ../../nbs/beyond/30_compare.ipynb #44cacc35
 def _results(folds: list[Fold], specs: _Specs, level: float) -> Iterator[_Result]:
     for fold in folds:
         for label, spec in specs.items():
@@ -54,19 +55,21 @@ def _results(folds: list[Fold], specs: _Specs, level: float) -> Iterator[_Result
                 yield label, estimator, fold.errors(engine, runs, estimator, level), fold.clusters
 
 
-def _tabulate(results: Collection[_Result], n: int, effect: float) -> pd.DataFrame:
+def _tabulate(results: Collection[_Result], n: int, effect: float, history_error: float) -> pd.DataFrame:
     rows = []
     for key in dict.fromkeys(result[:2] for result in results):
         errors, clusters = (
             np.concatenate([result[i] for result in results if result[:2] == key], axis=-1) for i in (2, 3)
         )
-        rows.append({"design": key[0], "estimator": key[1], "n": n, **score(errors, clusters, n, effect)})
+        rows.append(
+            {"design": key[0], "estimator": key[1], "n": n, **score(errors, clusters, n, effect, history_error)}
+        )
     table = pd.DataFrame(rows).reindex(columns=_COLUMNS)
     return table.assign(mse_ratio=table.mse / table.mse[0])
 
-# %% ../../nbs/beyond/30_compare.ipynb #98fa7c3e
+# %% ../../nbs/beyond/30_compare.ipynb #63ef3417
 def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
-    """Draw each design's MSE from `compare`, with 95% Monte Carlo intervals, and return the axes."""
+    """Draw each design's MSE from `compare`, with 95% intervals, and return the axes."""
     designs = list(dict.fromkeys(table.design))
     if ax is None:
         import matplotlib.pyplot as plt
@@ -83,7 +86,7 @@ def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
     ax.legend(loc="lower right", frameon=False)
     return ax
 
-# %% ../../nbs/beyond/30_compare.ipynb #9cb4458e
+# %% ../../nbs/beyond/30_compare.ipynb #6420633d
 def compare(
     history: Source | World | DayWorld,
     n: int = 28,
@@ -99,6 +102,7 @@ def compare(
     interval: str | None = None,
     arm: str | None = None,
     categorical: Collection[str] = (),
+    denominator: str | None = None,
     plot: str | os.PathLike[str] | None = None,
     seed: int | None = 0,
     progress: bool | None = None,
@@ -112,9 +116,10 @@ def compare(
     - `interval`: with `day`, says that the history is a log of days; `n` then counts days.
     - `outcome`: for a `World`, pass "y" to let the designs learn from simulated past outcomes.
     - `plot`: an image file to draw the table in; see also `plot_comparison`.
-    - `options`: arguments of `plan` or `plan_dynamic` for all designs, such as `model`.
+    - `options`: arguments of `plan` or `plan_dynamic` for all designs, such as `model` or `carryover`.
 
-    Columns that end in `_se` are Monte Carlo errors. `mse_ratio` is relative to the coin with OLS.
+    Columns that end in `_se` are standard errors, from the simulation and from the history's own noise.
+    `mse_ratio` is relative to the coin with OLS.
     """
     n, seed, level = check_count("n", n), check_seed(seed), check_level(level)
     if effect is not None and check_between("effect", effect, -1e100, 1e100) == 0:
@@ -125,17 +130,26 @@ def compare(
         "time": time,
         "interval": interval,
         "arm": arm,
+        "denominator": denominator,
     }
     columns |= {"day": None if day == "day" else day, "categorical": categorical if len(categorical) else None}
     given = {name: value for name, value in columns.items() if value is not None} | options
     kind = kind_of(history, given)
     runs = check_count("replications", kind.replications if replications is None else replications, 10, 10**8 // n)
-    specs = _specs(designs or kind.rivals(given), {"seed": seed, "progress": False, **options}, kind.options)
-    folds, typical = kind.rehearse(Request(history, n, runs, seed, given))
+    shared = {"seed": seed, "progress": False, **options}
+    _specs(designs or [], shared, kind.options)  # bad options are refused before any work
+    folds, typical, rivals, history_error = kind.rehearse(Request(history, n, runs, seed, given, effect))
+    if history_error > _SHORT_HISTORY:
+        warn(
+            f"The history is short for an experiment of {n}: it gives the error's variance only to about "
+            f"{history_error:.0%}. Power and units needed are rough, as their standard errors show. Use a longer"
+            " history."
+        )
+    specs = _specs(designs or rivals, shared, kind.options)
     results = with_progress(
         _results(folds, specs, level), "comparing", progress, len(folds) * len(specs) * len(_ESTIMATORS)
     )
-    table = _tabulate(list(results), n, effect or typical or 1.0)
+    table = _tabulate(list(results), n, effect or typical or 1.0, history_error)
     if plot is not None:
         from matplotlib.figure import Figure
 

@@ -110,7 +110,7 @@ def _plug_in_errors(engine: DayEngine, world: DayWorld, runs: Runs) -> pd.DataFr
     weights = {name: day_weights(with_intercept(s), runs.arms, contrasts(path)) for name, path in means.items()}
     return pd.DataFrame({name: ((w * runs.y).sum(axis=(1, 2)) - world.ate) ** 2 for name, w in weights.items()})
 
-# %% ../../nbs/internals/evaluation/jobs.ipynb #5ab80fd7
+# %% ../../nbs/internals/evaluation/jobs.ipynb #c42922aa
 def day_job(
     intervals: int,
     n: int,
@@ -127,14 +127,15 @@ def day_job(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RsdWarning)
         log = world_log(worlds[0], pilot)
-        engine = build_day_engine(log, n, solver, DayOptions(progress=False, **options))
+        engine = build_day_engine(log, n, solver, DayOptions(progress=False, carryover="covariates", **options))
+    assert isinstance(engine, DayEngine)
     tables = []
     for delta, world in zip(deltas, worlds, strict=True):
         fold = day_fold(world, log, n, replications, seed=pilot)
         runs = fold.play(engine)
         table = _plug_in_errors(engine, world, runs)
         if adjusted:
-            limits = fold.errors(engine, Runs(*(array[:adjusted] for array in runs)), "shrinkage")
+            limits = fold.errors(engine, runs.take(slice(adjusted)), "shrinkage")
             table = table.join(pd.DataFrame(_interval_columns("shrinkage", limits)))
         tables.append(table.assign(delta=delta))
     return pd.concat(tables)

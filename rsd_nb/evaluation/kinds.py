@@ -3,21 +3,20 @@
 # %% auto #0
 __all__ = ['UNITS', 'DAYS', 'KINDS', 'Kind', 'kind_of']
 
-# %% ../../nbs/internals/evaluation/kinds.ipynb #b8195c8d
+# %% ../../nbs/internals/evaluation/kinds.ipynb #bc289a52
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
 
 from ..designs.day_planning import DayOptions, plan_dynamic
 from ..designs.planning import UnitOptions, plan
 from ..designs.public import BaseDesign
 from .day_trials import rehearse_days
-from .rehearsal import Fold, Request
-from .unit_trials import rehearse_units, unit_rivals
+from .rehearsal import Rehearsal, Request
+from .unit_trials import rehearse_units
 from ..worlds.days import DayWorld
 from ..worlds.setups import World
 
-# %% ../../nbs/internals/evaluation/kinds.ipynb #fb6d14b0
+# %% ../../nbs/internals/evaluation/kinds.ipynb #70ed060d
 @dataclass(frozen=True)
 class Kind:
     title: str
@@ -27,13 +26,12 @@ class Kind:
     own_arguments: tuple[str, ...]  # those that no other kind takes
     simulator: type
     options: type
-    rehearse: Callable[[Request], tuple[list[Fold], float]]
-    rivals: Callable[[dict[str, Any]], list[str]]  # the solvers that `compare` tries by default
+    rehearse: Callable[[Request], Rehearsal]
     replications: int
 
-# %% ../../nbs/internals/evaluation/kinds.ipynb #12d908de
+# %% ../../nbs/internals/evaluation/kinds.ipynb #5319cbf6
 UNITS = Kind(
-    title="without carryover",
+    title="of units",
     plan=plan,
     size_flag="units",
     marks=(),
@@ -41,19 +39,17 @@ UNITS = Kind(
     simulator=World,
     options=UnitOptions,
     rehearse=rehearse_units,
-    rivals=unit_rivals,
     replications=1000,
 )
 DAYS = Kind(
-    title="with carryover",
+    title="of days",
     plan=plan_dynamic,
     size_flag="days",
     marks=("days", "interval"),
-    own_arguments=("day", "interval", "block"),
+    own_arguments=("day", "interval", "block", "washout"),
     simulator=DayWorld,
     options=DayOptions,
     rehearse=rehearse_days,
-    rivals=lambda arguments: ["switchback", "daily", "greedy", "dp"],
     replications=200,
 )
 KINDS = [DAYS, UNITS]

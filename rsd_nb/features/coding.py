@@ -19,7 +19,7 @@ from ..tables.columns import Column, classify, convert, distinct_keys, find_colu
 # %% ../../nbs/internals/features/coding.ipynb #793b58f2
 MAX_COVARIATES, MAX_LEVELS, MAX_CODED = 100, 200, 300
 
-# %% ../../nbs/internals/features/coding.ipynb #44028c6c
+# %% ../../nbs/internals/features/coding.ipynb #35af6978
 @dataclass(frozen=True)
 class Coder:
     """The covariates' names, and the levels of each (none for a number)."""
@@ -30,6 +30,10 @@ class Coder:
     @property
     def categorical(self) -> list[str]:
         return [name for name, levels in zip(self.names, self.levels, strict=True) if levels]
+
+    @property
+    def numeric(self) -> list[int]:
+        return [j for j, levels in enumerate(self.levels) if not levels]
 
     def _level(self, j: int, value: Any) -> float:
         key = fold(value)
@@ -45,7 +49,7 @@ class Coder:
 
     def encode_unit(self, unit: Mapping[Any, Any] | pd.Series) -> Array:
         if not isinstance(unit, Mapping | pd.Series):
-            raise InputError(f"A unit must map covariate names to values, such as {{{self.names[0]!r}: ...}}.")
+            raise InputError(f"A unit must map covariate names to values, such as {dict.fromkeys(self.names[:1], 0)}.")
         values = [unit[find_column(unit.keys(), name, "covariate")] for name in self.names]
         return np.array(
             [
@@ -65,7 +69,9 @@ class Coder:
 
     def encode(self, units: pd.DataFrame) -> Array:
         columns = [units[find_column(units.columns, name, "covariate")] for name in self.names]
-        coded = np.column_stack([self._encode_column(j, column) for j, column in enumerate(columns)])
+        coded = np.empty((len(units), len(columns)))
+        for j, column in enumerate(columns):
+            coded[:, j] = self._encode_column(j, column)
         if not np.isfinite(coded).all():
             row, j = np.argwhere(~np.isfinite(coded))[0]
             raise InputError(f"Covariate {self.names[j]!r} is missing or infinite in row {row + 1}. Give its value.")
@@ -73,9 +79,13 @@ class Coder:
 
     def decode(self, coded: Array) -> pd.DataFrame:
         columns = zip(self.names, self.levels, coded.T, strict=True)
-        return pd.DataFrame({name: np.array(levels)[x.astype(int)] if levels else x for name, levels, x in columns})
+        values = {name: np.array(levels)[x.astype(int)] if levels else x for name, levels, x in columns}
+        return pd.DataFrame(values, index=range(len(coded)))
 
-# %% ../../nbs/internals/features/coding.ipynb #95a8976d
+    def only(self, kept: Sequence[int]) -> "Coder":
+        return Coder(tuple(self.names[j] for j in kept), tuple(self.levels[j] for j in kept))
+
+# %% ../../nbs/internals/features/coding.ipynb #782ca914
 def expand(coded: Array, coder: Coder) -> Array:
     """Numbers as they are, and categories as indicators of every level but the first."""
     if not any(coder.levels):
@@ -90,7 +100,7 @@ def expand(coded: Array, coder: Coder) -> Array:
 
 def owners(coder: Coder) -> Array:
     """The covariate that each expanded column belongs to."""
-    return np.repeat(np.arange(len(coder.names)), [max(len(levels) - 1, 1) for levels in coder.levels])
+    return np.repeat(np.arange(len(coder.names)), np.array([max(len(levels) - 1, 1) for levels in coder.levels], int))
 
 # %% ../../nbs/internals/features/coding.ipynb #3ea9b865
 def _as_names(names: str | Collection[str]) -> list[str]:
@@ -126,7 +136,7 @@ def _choose_columns(
     columns = [classify(history[name].astype("category") if name in labels else history[name]) for name in names]
     return [column for column in columns if _is_usable(column, covariates is not None)]
 
-# %% ../../nbs/internals/features/coding.ipynb #59df49d0
+# %% ../../nbs/internals/features/coding.ipynb #7d62c83c
 def _complete_rows(columns: list[Column]) -> Array:
     for column in columns:
         if column.is_numeric and (infinite := np.isinf(column.values.to_numpy())).any():
@@ -146,14 +156,21 @@ def code_history(
     covariates: Collection[str] | None = None,
     others: Sequence[str] = (),
     categorical: Collection[str] = (),
+    optional: bool = False,
 ) -> tuple[Coder, Array, Array]:
-    """The coder, the coded complete rows, and a mask of those rows. `others` are columns with another role."""
+    """The coder, the coded complete rows, and a mask of those rows. `others` are columns with another role.
+
+    With `optional`, there may be no covariates.
+    """
     if len(history) < 10:
         raise InputError(f"The history has {len(history)} rows; at least 10 are needed. Add past units.")
     columns = _choose_columns(history, covariates, others, categorical)
+    if optional and not columns:
+        return Coder((), ()), np.empty((len(history), 0)), np.ones(len(history), bool)
     if not columns:
         raise InputError(
-            "The history has no usable covariate. Give a column that varies and is known before assignment."
+            "The history has no usable covariate. Give a column that varies and is known before assignment, or"
+            " name a time column."
         )
     complete = _complete_rows(columns)
     levels = tuple(() if c.is_numeric else tuple(sorted(c.values[complete].unique())) for c in columns)

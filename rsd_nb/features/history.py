@@ -3,19 +3,21 @@
 # %% auto #0
 __all__ = ['Past', 'read_past']
 
-# %% ../../nbs/internals/features/history.ipynb #1a92d42b
+# %% ../../nbs/internals/features/history.ipynb #d5267c9f
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, warn
+from .clock import Clock
 from .coding import Coder, ColumnRole, code_history, column_roles
+from .ratios import linearize, past_denominators
 from ..tables.columns import find_column, numeric_column, ordered_column, read_arms
 from ..tables.files import Source, as_table
 
-# %% ../../nbs/internals/features/history.ipynb #725b701d
+# %% ../../nbs/internals/features/history.ipynb #f459bf37
 @dataclass(frozen=True)
 class Past:
     """A coded history, in time order if `consecutive`. Unknown outcomes are NaN."""
@@ -26,6 +28,15 @@ class Past:
     y: Array | None = None
     arms: Array | None = None
     consecutive: bool = False
+    clock: Clock | None = None
+    ticks: Array | None = None
+    denominators: Array | None = None  # then y holds the numerators
+
+    def as_rates(self) -> "Past":
+        """A ratio as one outcome for each unit."""
+        if self.y is None or self.denominators is None:
+            return self
+        return replace(self, y=linearize(self.y, self.denominators, np.zeros(len(self.y))), denominators=None)
 
     def untreated(self) -> Array | None:
         """The outcomes, less the mean gap between past arms."""
@@ -44,12 +55,12 @@ def read_past(
     time: str | None = None,
     arm: str | None = None,
     categorical: Collection[str] = (),
+    denominator: str | None = None,
 ) -> Past:
     table = as_table(history, text=categorical)
-    coder, coded, complete = code_history(
-        table, covariates, [name for name in (outcome, time, arm) if name is not None], categorical
-    )
-    rows, y, arms = np.flatnonzero(complete), None, None
+    others = [name for name in (outcome, time, arm, denominator) if name is not None]
+    coder, coded, complete = code_history(table, covariates, others, categorical, optional=time is not None)
+    rows, y, arms, clock = np.flatnonzero(complete), None, None, None
     if time is not None:
         ranks, labels = ordered_column(table, time, "time column")
         if len(labels) < len(ranks):
@@ -59,6 +70,7 @@ def read_past(
             )
         order = ranks[rows].argsort()
         rows, coded = rows[order], coded[order]
+        clock = Clock.fit(table[find_column(table.columns, time, "time column")])
     if outcome is not None:
         y = numeric_column(table, outcome, "outcome")[rows]
         if np.isfinite(y).sum() < max(len(y), 20):
@@ -70,5 +82,9 @@ def read_past(
         if y is None:
             raise InputError("arm is used with outcome, to estimate each arm's noise. Name the outcome too.")
         arms = read_arms(table[find_column(table.columns, arm, "arm column")])[rows]
-    columns = column_roles(table, coder, outcome=outcome, time=time, arm=arm)
-    return Past(columns, coder, coded, y, arms, time is not None)
+    columns = column_roles(table, coder, outcome=outcome, time=time, arm=arm, denominator=denominator)
+    ticks = clock.ticks(table) if clock else None
+    denominators = None if denominator is None else past_denominators(table, denominator, outcome)[rows]
+    return Past(
+        columns, coder, coded, y, arms, time is not None, clock, None if ticks is None else ticks[rows], denominators
+    )

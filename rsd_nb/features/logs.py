@@ -3,20 +3,22 @@
 # %% auto #0
 __all__ = ['Calendar', 'Log', 'day_numbers', 'read_log']
 
-# %% ../../nbs/internals/features/logs.ipynb #6195f280
+# %% ../../nbs/internals/features/logs.ipynb #44531630
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, listing, warn
+from .clock import Clock
 from .coding import Coder, ColumnRole, code_history, column_roles
+from .ratios import linearize, past_denominators
 from ..tables.columns import distinct_keys, find_column, numeric_column, ordered_column, read_arms
 from ..tables.files import Source, as_table
 
-# %% ../../nbs/internals/features/logs.ipynb #e89cd419
+# %% ../../nbs/internals/features/logs.ipynb #8ba27dbd
 @dataclass(frozen=True)
 class Calendar:
     """The names of the day and interval columns, and the intervals of a day in order."""
@@ -36,6 +38,12 @@ class Log:
     coded: Array
     arms: Array | None = None
     y: Array | None = None
+    clock: Clock | None = None  # of the days
+    ticks: Array | None = None
+
+    def days(self, rows: Array | slice) -> "Log":
+        arrays = {name: getattr(self, name) for name in ("coded", "arms", "y", "ticks")}
+        return replace(self, **{name: array[rows] for name, array in arrays.items() if array is not None})
 
 
 def day_numbers(table: pd.DataFrame, day: str) -> tuple[Array, list[str]]:
@@ -51,7 +59,7 @@ def day_numbers(table: pd.DataFrame, day: str) -> tuple[Array, list[str]]:
         merged, labels = pd.factorize(keys)
         return merged[positions], labels.tolist()
 
-# %% ../../nbs/internals/features/logs.ipynb #66e7b5e6
+# %% ../../nbs/internals/features/logs.ipynb #3deafa00
 def _row_grid(days: Array, slots: Array, values: Array, day_labels: list[str], labels: list[str]) -> Array:
     """The row of each interval of each complete day."""
     cells = days * len(labels) + slots
@@ -92,6 +100,7 @@ def read_log(
     covariates: Collection[str] | None = None,
     outcome: str | None = None,
     categorical: Collection[str] = (),
+    denominator: str | None = None,
 ) -> Log:
     table = as_table(history, text=categorical)
     days, day_labels = day_numbers(table, day)
@@ -100,21 +109,26 @@ def read_log(
         raise InputError(
             f"The interval column {interval!r} has {len(labels)} distinct values; a day needs 2 to 96 intervals."
         )
-    coder, coded, complete = code_history(
-        table, covariates, [name for name in (day, interval, arm, outcome) if name is not None], categorical
-    )
+    others = [name for name in (day, interval, arm, outcome, denominator) if name is not None]
+    coder, coded, complete = code_history(table, covariates, others, categorical, optional=True)
     arms = np.zeros(len(table)) if arm is None else read_arms(table[find_column(table.columns, arm, "arm column")])
     y = np.zeros(len(table)) if outcome is None else numeric_column(table, outcome, "outcome")
+    if denominator is not None:
+        y = linearize(y, past_denominators(table, denominator, outcome), np.zeros(len(y)))
     values = np.c_[coded, arms[complete], y[complete]]
-    values = values[_row_grid(days[complete], slots[complete], values, day_labels, labels)]
+    grid = _row_grid(days[complete], slots[complete], values, day_labels, labels)
+    values, clock = values[grid], Clock.fit(table[find_column(table.columns, day, "day column")])
+    ticks = clock.ticks(table) if clock else None
     calendar, varied = Calendar(str(day), str(interval), tuple(labels)), np.ptp(values[..., -2]) > 0
     if arm is not None and not varied:
         warn(f"The arm column {arm!r} never changes, so the log is read as an A/A log.")
     return Log(
-        column_roles(table, coder, day=day, interval=interval, arm=arm, outcome=outcome),
+        column_roles(table, coder, day=day, interval=interval, arm=arm, outcome=outcome, denominator=denominator),
         calendar,
         coder,
         values[..., :-2],
         values[..., -2] if varied else None,
         None if outcome is None else values[..., -1],
+        clock,
+        None if ticks is None else ticks[complete][grid[:, 0]],
     )

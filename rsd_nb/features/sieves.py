@@ -17,7 +17,7 @@ from ..core.inputs import InputError, check_choice
 from .coding import Coder, expand, owners
 from .legendre import LegendreSieve, legendre, side_by_side
 
-# %% ../../nbs/beyond/02_rank_basis.ipynb #900db706
+# %% ../../nbs/beyond/02_rank_basis.ipynb #c41cc848
 @dataclass(frozen=True)
 class Margins:
     """The history's distribution of each expanded column: rank knots, mean and standard deviation."""
@@ -46,7 +46,9 @@ class Margins:
     def __call__(self, coded: Array) -> tuple[Array, Array]:
         """Mid-ranks on [-1, 1] and z-scores."""
         x = expand(coded, self.coder)
-        u = np.stack([np.interp(x[..., j], at, self.ranks[j]) for j, at in enumerate(self.knots)], axis=-1)
+        u = np.empty(x.shape)
+        for j, at in enumerate(self.knots):
+            u[..., j] = np.interp(x[..., j], at, self.ranks[j])
         return u, (x - self.mean) / self.sd
 
 # %% ../../nbs/beyond/02_rank_basis.ipynb #3941c04b

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAX_DIRECTIONS', 'UNLEARNED_NU2', 'FeatureSpace', 'whitening', 'principal_residuals', 'fit_space']
 
-# %% ../../nbs/internals/features/space.ipynb #0382ec53
+# %% ../../nbs/internals/features/space.ipynb #1ebc82ba
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..core.arrays import Array
 from ..core.inputs import InputError, listing, warn
 from .coding import Coder, expand, owners
 from .learning import Forecast, Prognosis
-from .sieves import Basis, Margins, Sieve, fit_sieve
+from .sieves import Basis, Margins, Sieve, SplineSieve, fit_sieve
 from ..theory.bound import null_basis
 from ..theory.mse import with_intercept
 
@@ -20,7 +20,7 @@ from ..theory.mse import with_intercept
 MAX_DIRECTIONS, UNLEARNED_NU2 = 64, 0.5
 _MOMENT_ROWS, _BLOCK = 20_000, 4096
 
-# %% ../../nbs/internals/features/space.ipynb #e90607ea
+# %% ../../nbs/internals/features/space.ipynb #09d5ad45
 @dataclass(frozen=True)
 class FeatureSpace:
     """Maps coded covariates to φ = (x, r); x has `p` entries."""
@@ -54,6 +54,8 @@ class FeatureSpace:
         return np.concatenate([self.linear(coded), self.sieve(coded), *forecast], axis=-1)
 
     def __call__(self, coded: Array) -> Array:
+        if not self.coder.names:
+            return self.linear(coded)
         rows = coded.reshape(-1, coded.shape[-1])
         phi = np.empty((len(rows), self.p + self.mixing.shape[1]))
         for start in range(0, len(rows), _BLOCK):
@@ -92,7 +94,7 @@ def principal_residuals(known: Array, basis: Array, most: int = MAX_DIRECTIONS) 
     directions = directions[:, kept] / np.sqrt(variances[kept].sum() or 1)
     return np.r_[-fitted @ directions, directions]
 
-# %% ../../nbs/internals/features/space.ipynb #a52f8738
+# %% ../../nbs/internals/features/space.ipynb #cd9061c3
 def _mix_with_forecast(columns: Array, p: int, learned_nu2: float) -> tuple[Array, Array]:
     x, forecast = columns[:, :p], columns[:, -1]
     slopes = np.linalg.lstsq(x, forecast, rcond=None)[0]
@@ -110,6 +112,9 @@ def fit_space(coded: Array, coder: Coder, basis: Basis = "rank", prognosis: Prog
         raise InputError(
             f"The history has {len(coded)} usable rows; these covariates need {needed}. Add rows or name fewer."
         )
+    if not coder.names:
+        margins = Margins.fit(coded, coder)
+        return FeatureSpace(margins, np.zeros(0), np.zeros((0, 0)), SplineSieve(margins), np.zeros((1, 0)))
     prognosis = prognosis or Prognosis()
     sample = coded if len(coded) <= _MOMENT_ROWS else coded[np.random.default_rng(0).choice(len(coded), _MOMENT_ROWS)]
     sieve = fit_sieve(basis, sample, coder, prognosis.relevance)

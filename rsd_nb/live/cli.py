@@ -17,13 +17,17 @@ from typing import Any
 
 import rsd_nb
 
-# %% ../../nbs/internals/live/cli.ipynb #4d613daa
+# %% ../../nbs/internals/live/cli.ipynb #c4622145
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _nu2(text: str) -> float | tuple[float, ...]:
     return tuple(map(float, text.split(","))) if "," in text else float(text)
+
+
+def _carryover(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"-?\d+", text) else text
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -39,12 +43,19 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
     add("history", help="past units: CSV, TSV, xlsx or Parquet")
     size = parser.add_mutually_exclusive_group(required=True)
     size.add_argument("--units", type=int, metavar="N", help="units in the experiment")
-    size.add_argument("--days", type=int, metavar="N", help="days, for a design with carryover; needs --interval")
+    size.add_argument("--days", type=int, metavar="N", help="days of several intervals; needs --interval")
     add("--covariates", type=_names, metavar="A,B", help="default: every column without another role")
     add("--categorical", type=_names, metavar="A,B", help="columns whose numbers are labels")
     add("--outcome", metavar="COLUMN", help="past outcomes to learn from")
+    add("--denominator", metavar="COLUMN", help="the lower part of a ratio, such as visits in orders per visit")
     add("--arm", metavar="COLUMN", help="past arms, 1 or -1")
     add("--time", metavar="COLUMN", help="orders the history, and says that units are consecutive periods")
+    add(
+        "--carryover",
+        type=_carryover,
+        metavar="K",
+        help="with --time, the later periods in which an arm may act; with --days, any or covariates",
+    )
     add("--model", choices=["additive", "interactive"], help="interactive lets the effect vary (default: additive)")
     add("--randomness", type=float, metavar="P", help="the chance that a coin overrides the rule (default: 0)")
     add("--treated-share", type=float, metavar="Q", help="treat this share of the units (default: 0.5)")
@@ -54,9 +65,12 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="seeds the training and the arms; without it the arms' seed is drawn afresh")
     add("--device", help="the torch device for training (default: cpu)")
     add("--quiet", action="store_true", help="draw no progress bar")
-    days = parser.add_argument_group("designs with carryover")
+    days = parser.add_argument_group("designs of days")
     days.add_argument("--day", metavar="COLUMN", help="the log's day column (default: day)")
     days.add_argument("--interval", metavar="COLUMN", help="the log's interval column")
+    days.add_argument(
+        "--washout", type=int, metavar="K", help="intervals at the start of each day that are not measured"
+    )
     days.add_argument("--block", type=int, metavar="K", help="intervals between switches of the switchback")
     _add_reading(parser)
 
@@ -67,7 +81,7 @@ def _add_batch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--unit-column", default="unit", metavar="COLUMN", help="default: unit")
     _add_reading(parser)
 
-# %% ../../nbs/internals/live/cli.ipynb #fc310a82
+# %% ../../nbs/internals/live/cli.ipynb #380440f9
 def _add_command(commands: Any, name: str, summary: str, *examples: str) -> Any:
     epilog = "example:\n" + "\n".join(f"  rsd {name} {example}" for example in examples)
     sub = commands.add_parser(
@@ -96,7 +110,7 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
     sub = command(
         "plan",
         "plan a design and create its experiment file",
-        "history.csv --units 28 --outcome sales --time date -o trial.rsd",
+        "history.csv --units 28 --outcome sales --time date --carryover 1 -o trial.rsd",
         "log.csv --days 28 --day date --interval hour -o trial.rsd",
     )
     _add_design(sub)
@@ -114,7 +128,7 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
     sub.add_argument("--replications", type=int, metavar="R", help="default: 1000, or 200 with --days")
     sub.add_argument("--plot", metavar="FILE", help="draw the errors in this image")
 
-# %% ../../nbs/internals/live/cli.ipynb #555e3dfc
+# %% ../../nbs/internals/live/cli.ipynb #026ed6e8
 def _add_running_commands(command: Callable[..., Any]) -> None:
     sub = command(
         "assign", "store a unit's arm, then print it", "trial.rsd day1 temp=0.31 hum=0.62", "trial.rsd --from units.csv"
@@ -132,6 +146,7 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     _add_batch(sub)
     sub.add_argument("outcome", nargs="?", help="a number")
     sub.add_argument("--outcome-column", default="outcome", metavar="COLUMN", help="default: outcome")
+    sub.add_argument("--denominator", metavar="VALUE", help="the lower part of a ratio; with --from, its column")
     sub.add_argument("--correct", action="store_true", help="replace an outcome; the old value is kept")
 
     command("status", "show the progress, without any outcome", "trial.rsd")
@@ -144,6 +159,14 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
         "--method", default="shrinkage", choices=["shrinkage", "ols", "wls", "randomization"], help="default: shrinkage"
     )
     sub.add_argument("--level", type=float, default=0.95, help="of the interval (default: 0.95)")
+    sub.add_argument(
+        "--population",
+        choices=["history", "experiment"],
+        help="whose units an interactive effect is for (default: history)",
+    )
+    sub.add_argument(
+        "--denominator", metavar="COVARIATE", help="divide by this sum (default: the recorded denominators, if any)"
+    )
     sub.add_argument("--report", metavar="FILE", help="write an HTML report")
     command("audit", "replay the record and confirm every arm", "trial.rsd")
 

@@ -4,13 +4,12 @@
 __all__ = ['run_demo', 'run_check', 'run_plan', 'run_compare', 'run_assign', 'run_record', 'run_status', 'run_export',
            'run_analyze', 'run_audit']
 
-# %% ../../nbs/internals/live/commands.ipynb #00922cba
+# %% ../../nbs/internals/live/commands.ipynb #efd8942b
 import json
 import math
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -93,7 +92,7 @@ def run_check(args: Namespace) -> None:
     if problems := [column["summary"]["problem"] for column in columns if "problem" in column["summary"]]:
         raise InputError(" ".join(problems))
 
-# %% ../../nbs/internals/live/commands.ipynb #c2f3c1de
+# %% ../../nbs/internals/live/commands.ipynb #b2e62bcc
 def _flags(names: Iterable[str]) -> str:
     return " and ".join(f"--{name.replace('_', '-')}" for name in names)
 
@@ -108,7 +107,18 @@ def _design_arguments(args: Namespace) -> tuple[Kind, int, dict[str, Any]]:
             raise InputError(f"{_flags(misplaced[:1])} does not apply {condition}.")
     if not given.keys() >= set(kind.marks):
         raise InputError(f"A design {kind.title} needs both {_flags(kind.marks)}.")
-    shared = ("covariates", "outcome", "arm", "categorical", "basis", "nu2", "randomness", "seed", "device")
+    shared: tuple[str, ...] = (
+        "covariates",
+        "outcome",
+        "arm",
+        "categorical",
+        "basis",
+        "nu2",
+        "randomness",
+        "seed",
+        "device",
+    )
+    shared += ("carryover", "denominator")
     return kind, given[kind.size_flag], _given(args, *shared, *kind.own_arguments) | {"progress": not args.quiet}
 
 
@@ -136,7 +146,7 @@ def run_compare(args: Namespace) -> None:
     )
     _show(args, table.to_dict("records"), format_comparison(table))
 
-# %% ../../nbs/internals/live/commands.ipynb #46f50fc7
+# %% ../../nbs/internals/live/commands.ipynb #17e9a419
 def _covariates(pairs: list[str], expected: tuple[str, ...]) -> dict[str, str]:
     values: dict[str, str] = {}
     for pair in pairs:
@@ -168,10 +178,14 @@ def run_record(args: Namespace) -> None:
     _check_one_source(args, args.outcome is not None, "a unit's name and its outcome")
     experiment, count = Experiment(args.experiment), 1
     if args.file is None:
-        experiment.record(args.unit, args.outcome, args.correct)
+        experiment.record(args.unit, args.outcome, args.correct, denominator=args.denominator)
     else:
         count = experiment.record_many(
-            _read(args, args.file, [args.unit_column]), args.unit_column, args.outcome_column, args.correct
+            _read(args, args.file, [args.unit_column]),
+            args.unit_column,
+            args.outcome_column,
+            args.correct,
+            denominator=args.denominator,
         )
     _show(args, {"recorded": count}, f"Recorded {count} outcome{'s' * (count != 1)}.")
 
@@ -197,10 +211,10 @@ def run_export(args: Namespace) -> None:
 
 def run_analyze(args: Namespace) -> None:
     record = read_record(Experiment(args.experiment))
-    fit = record.analyze(args.method, args.level)
+    fit = record.analyze(args.method, args.level, args.population, args.denominator)
     if args.report:
         write_output(args.report, report_page(Path(args.experiment).stem, record, fit))
-    _show(args, asdict(fit) | {"relative": fit.relative, "finished": record.status()["finished"]}, fit)
+    _show(args, fit.to_dict() | {"finished": record.status()["finished"]}, fit)
 
 
 def run_audit(args: Namespace) -> None:

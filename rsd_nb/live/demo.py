@@ -16,7 +16,7 @@ from ..worlds.bikes import bike_days
 # %% ../../nbs/internals/live/demo.ipynb #4f78fca2
 _EFFECT = 400
 
-# %% ../../nbs/internals/live/demo.ipynb #93ef9c7b
+# %% ../../nbs/internals/live/demo.ipynb #7f16710b
 def format_comparison(table: pd.DataFrame) -> str:
     """The main columns of `compare`, for a terminal."""
     shown = table[["design", "estimator"]].assign(
@@ -32,9 +32,11 @@ def format_comparison(table: pd.DataFrame) -> str:
     )
     shown = shown.assign(failed=table.failures) if table.failures.any() else shown
     note = (
-        "+/- is the Monte Carlo error. Power, and units needed for 80% power, are for an effect of"
+        "+/- is the standard error. Power, and units needed for 80% power, are for an effect of"
         f" {show_number(table.effect.iloc[0])}."
     )
+    if table.design.str.contains("carryover=").any():
+        note += "\nThe rows that name a carryover show what allowing for it costs. The others are biased if it exists."
     return f"{shown.to_string(index=False)}\n{note}"
 
 
@@ -48,13 +50,13 @@ def demo(plot: str | os.PathLike[str] = "rsd_demo.png", replications: int = 400)
         figure.subplots(1, 2), (None, "day"), ("28 days drawn at random", "28 consecutive days"), strict=True
     ):
         table = compare(days, 28, covariates, "bikers", time, effect=_EFFECT, replications=replications)
-        print(f"\n{title}; dp is the trained robust design:\n{format_comparison(table)}", flush=True)
+        print(f"\n{title}; dp is the robust design:\n{format_comparison(table)}", flush=True)
         plot_comparison(table, ax).set_title(title)
         ax.locator_params(axis="x", nbins=4)
     figure.savefig(plot)
     print(f"\nThe errors are plotted in {os.path.basename(plot)}.")
 
-    design, december = plan(days[:334], 28, covariates, "bikers", "day"), days[334:362]
+    design, december = plan(days[:334], 28, covariates, "bikers", "day", carryover=0), days[334:362]
     arms = design.allocate(december, seed=1)
     print(f"\nOne experiment, 1 to 28 December, with {_EFFECT} rentals added to treated days:")
     print("Arms          " + "".join("T" if arm > 0 else "c" for arm in arms))

@@ -3,14 +3,15 @@
 # %% auto #0
 __all__ = ['Experiment', 'read_record']
 
-# %% ../../nbs/internals/live/experiment.ipynb #f3829448
+# %% ../../nbs/internals/live/experiment.ipynb #83e1cef4
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..core.inputs import listing, warn
 from ..designs.engine import Unit
 from ..designs.public import BaseDesign, save_engine
@@ -19,10 +20,11 @@ from ..features.sieves import BasisFunction
 from .file import ExperimentFile
 from .record import Record, audit_arms
 from .text import safe_csv, unit_name
+from ..storage.ledger import DENOMINATOR
 from ..tables.columns import find_column, numeric_column
 from ..tables.files import Source, as_table
 
-# %% ../../nbs/internals/live/experiment.ipynb #31e1b2d0
+# %% ../../nbs/internals/live/experiment.ipynb #06228f0c
 class Experiment:
     """A running experiment in a file from `Experiment.create`, `design.save` or `rsd plan`."""
 
@@ -58,23 +60,44 @@ class Experiment:
         arms = self._file.assign(list(zip(names, table.to_dict("records"), strict=True)))
         return pd.DataFrame({"unit": names, "arm": arms})
 
-    def record(self, unit: Any, outcome: float | str, correct: bool = False) -> None:
-        """Store an outcome, at any time after assignment. Changing one needs `correct`, and keeps the old value."""
-        self._file.record([(unit_name(unit), outcome)], correct)
+    def record(
+        self, unit: Any, outcome: float | str, correct: bool = False, *, denominator: float | str | None = None
+    ) -> None:
+        """Store an outcome, at any time after assignment. Changing one needs `correct`, and keeps the old value.
 
-    def record_many(self, table: Source, unit: str = "unit", outcome: str = "outcome", correct: bool = False) -> int:
-        """Store a table of outcomes, all or none, and count them. Empty outcomes are skipped with a warning."""
+        For a ratio such as orders per visit, give the visits as `denominator`.
+        """
+        given = {None: outcome} | ({} if denominator is None else {DENOMINATOR: denominator})
+        self._file.record({label: [(unit_name(unit), value)] for label, value in given.items()}, correct)
+
+    def record_many(
+        self,
+        table: Source,
+        unit: str = "unit",
+        outcome: str = "outcome",
+        correct: bool = False,
+        *,
+        denominator: str | None = None,
+    ) -> int:
+        """Store a table of outcomes, all or none, and count them. Empty outcomes are skipped with a warning.
+
+        `denominator` names the column of a ratio's lower part; by default, the one that the plan named, if any.
+        """
         table = as_table(table, text=[unit])
         names = table[find_column(table.columns, unit, "unit column")]
-        values = numeric_column(table, outcome, "outcome column")
-        known = np.isfinite(values)
-        self._file.record(zip(map(unit_name, names[known]), values[known], strict=True), correct)
+        values: dict[str | None, Array] = {None: numeric_column(table, outcome, "outcome column")}
+        if denominator := denominator or self.design.engine.column("denominator"):
+            values[DENOMINATOR] = numeric_column(table, denominator, "denominator column")
+        known = np.isfinite(list(values.values())).all(axis=0)
+        units = list(map(unit_name, names[known]))
+        self._file.record({label: zip(units, column[known], strict=True) for label, column in values.items()}, correct)
         if not known.all():
-            warn(f"No outcome was given for unit {listing(names[~known])}, so none was recorded.")
+            what = "outcome with its denominator" if denominator else "outcome"
+            warn(f"No {what} was given for unit {listing(names[~known])}, so none was recorded.")
         return int(known.sum())
 
     def table(self) -> pd.DataFrame:
-        """One row for each unit in order of arrival: unit, arm, outcome and the covariates."""
+        """One row for each unit in order of arrival: unit, arm, outcome, any denominator and the covariates."""
         return self._file.read().table()
 
     def to_csv(self) -> str:
@@ -89,9 +112,20 @@ class Experiment:
         """Progress so far. It shows no outcome, so it is no peek."""
         return self._file.read().status()
 
-    def analyze(self, method: Any = "shrinkage", level: float = 0.95) -> Estimate:
-        """The effect, from the units that have outcomes. An unfinished experiment gets a warning."""
-        return self._file.read().analyze(method, level)
+    def analyze(
+        self,
+        method: Any = "shrinkage",
+        level: float = 0.95,
+        *,
+        population: Literal["history", "experiment"] | None = None,
+        denominator: str | None = None,
+    ) -> Estimate:
+        """The effect, from the units that have outcomes. An unfinished experiment gets a warning.
+
+        If denominators were recorded, the effect is on the ratio; `denominator` may name a covariate instead.
+        `population` is as in `Design.estimate`.
+        """
+        return self._file.read().analyze(method, level, population, denominator)
 
     def audit(self) -> int:
         """Check the file, replay every assignment, and return their number. A mismatch raises `InputError`."""

@@ -3,11 +3,11 @@
 # %% auto #0
 __all__ = ['ExperimentFile']
 
-# %% ../../nbs/internals/live/file.ipynb #b7b4a16f
+# %% ../../nbs/internals/live/file.ipynb #fd25af27
 import json
 import os
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,23 +23,25 @@ from ..features.sieves import BasisFunction
 from .record import Record
 from ..storage.database import read_packed, transaction, write_packed
 from ..storage.documents import read_file, read_state, upgrade
-from ..storage.ledger import Assignment, Outcome, append, assignments, next_key, now, outcomes
+from ..storage.ledger import DENOMINATOR, Assignment, Outcome, append, assignments, next_key, now, outcomes
 from ..storage.packing import damaged
 from ..tables.cells import fold, tidy, to_number
 from ..tables.columns import find_column
 
-# %% ../../nbs/internals/live/file.ipynb #f196d428
-def _values_as_given(coder: Coder, unit: Unit, coded: Array) -> str:
-    """The numbers as read, and the labels as they were spelled."""
+# %% ../../nbs/internals/live/file.ipynb #59f3e18d
+def _values_as_given(engine: Engine, unit: Unit, coded: Array) -> str:
+    """The numbers as read, and the labels as they were spelled. The unit's time follows, if the estimate can use it."""
+    coder, clock = engine.coder, engine.clock
     values = dict(zip(coder.names, coded.tolist(), strict=True))
     for name in coder.categorical:
         label = unit[find_column(unit.keys(), name, "covariate")]
         values[name] = tidy(label) if isinstance(label, str) else fold(label)
-    return json.dumps(list(values.values()))
+    times = [tidy(str(value)) for name, value in unit.items() if clock and fold(name) == fold(clock.column)]
+    return json.dumps([*values.values(), *times[:1]])
 
 
 def _check_repeat(coder: Coder, name: str, coded: Array, stored: str) -> None:
-    earlier = dict(zip(coder.names, json.loads(stored), strict=True))
+    earlier = dict(zip(coder.names, json.loads(stored), strict=False))
     if not np.allclose(coder.encode_unit(earlier), coded, rtol=1e-14, atol=0):
         raise InputError(
             f"Unit {name!r} was already given with other covariates: {earlier}. Repeat those, or use a new name."
@@ -61,31 +63,35 @@ def _sort_units(
         if repeated:
             _check_repeat(engine.coder, name, coded, stored[0].covariates if stored else fresh[name][1])
         else:
-            fresh[name] = (coded, _values_as_given(engine.coder, unit, coded))
+            fresh[name] = (coded, _values_as_given(engine, unit, coded))
         if stored:
             arms[name] = stored[0].arm
     return arms, fresh
 
-# %% ../../nbs/internals/live/file.ipynb #15ae907a
-def _new_outcomes(db: sqlite3.Connection, values: Iterable[tuple[str, Any]], correct: bool) -> dict[int, float]:
-    """The outcomes that differ from those stored, by position."""
-    seen, new = dict[str, float](), {}
+# %% ../../nbs/internals/live/file.ipynb #a2266113
+def _new_outcomes(
+    db: sqlite3.Connection, values: Iterable[tuple[str, Any]], label: str | None, correct: bool
+) -> dict[int, float]:
+    """The outcomes with this label that differ from those stored, by position."""
+    seen, new, what = dict[str, float](), {}, label or "outcome"
     for name, given in values:
-        value, stored = to_number(given, f"The outcome of unit {name!r}") + 0.0, assignments(db, name)
+        value, stored = to_number(given, f"The {what} of unit {name!r}") + 0.0, assignments(db, name)
         if not stored:
             raise InputError(f"Unit {name!r} has not been assigned. Check its name, or assign it first.")
+        if label == DENOMINATOR and value < 0:
+            raise InputError(f"The denominator of unit {name!r} is negative. It must be a count or a size.")
         if seen.setdefault(name, value) != value:
-            raise InputError(f"Unit {name!r} has two different outcomes in this batch. Keep one.")
-        earlier = [outcome.value for outcome in outcomes(db, stored[0].position)][-1:]
+            raise InputError(f"Unit {name!r} has two different {what}s in this batch. Keep one.")
+        earlier = [outcome.value for outcome in outcomes(db, stored[0].position) if outcome.name == label][-1:]
         if earlier and earlier != [value] and not correct:
             raise InputError(
-                f"Unit {name!r} already has the outcome {earlier[0]}. To change it, pass correct=True (--correct)."
+                f"Unit {name!r} already has the {what} {earlier[0]}. To change it, pass correct=True (--correct)."
             )
         if earlier != [value]:
             new[stored[0].position] = value
     return new
 
-# %% ../../nbs/internals/live/file.ipynb #db0f95d7
+# %% ../../nbs/internals/live/file.ipynb #9c5210b2
 class ExperimentFile:
     def __init__(self, path: str | os.PathLike[str], basis: BasisFunction | None = None) -> None:
         self.path, self._basis, self._packed = Path(path), basis, b""
@@ -104,7 +110,8 @@ class ExperimentFile:
         if enrolment.assigned != (listed := next_key(db, "assignments")):
             raise damaged(f"its state is for {enrolment.assigned} units, but it lists {listed}")
         for outcome in outcomes(db) if enrolment.engine.reads_outcomes else []:
-            enrolment.observe(outcome.position, outcome.value)
+            if outcome.name is None:
+                enrolment.observe(outcome.position, outcome.value)
         return enrolment
 
     def assign(self, units: list[tuple[str, Unit]]) -> list[int]:
@@ -120,13 +127,19 @@ class ExperimentFile:
                 write_packed(db, "state", to_record(enrolment.tally))
         return [arms[name] for name, _ in units]
 
-    def record(self, values: Iterable[tuple[str, Any]], correct: bool) -> None:
+    def record(self, values: Mapping[str | None, Iterable[tuple[str, Any]]], correct: bool) -> None:
+        """Store each unit's value under each label; None is the main outcome's."""
         with transaction(self.path, write=True) as db:
             self._refresh(db)
-            if new := _new_outcomes(db, values, correct):
+            new = {label: _new_outcomes(db, pairs, label, correct) for label, pairs in values.items()}
+            if any(new.values()):
                 upgrade(db, self._file)
-            for position, value in new.items():
-                append(db, Outcome(next_key(db, "outcomes"), position, value, next_key(db, "assignments"), now()))
+            for label, changes in new.items():
+                for position, value in changes.items():
+                    append(
+                        db,
+                        Outcome(next_key(db, "outcomes"), position, value, next_key(db, "assignments"), now(), label),
+                    )
 
     def read(self, check_pages: bool = False) -> Record:
         with transaction(self.path) as db:

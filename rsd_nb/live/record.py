@@ -3,13 +3,12 @@
 # %% auto #0
 __all__ = ['Record', 'audit_arms']
 
-# %% ../../nbs/internals/live/record.ipynb #7dc122eb
+# %% ../../nbs/internals/live/record.ipynb #883e5b86
 import json
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..core.arrays import coins
@@ -17,9 +16,11 @@ from ..core.inputs import InputError, listing
 from ..designs.engine import Enrolment
 from ..designs.public import BaseDesign
 from ..estimators.results import Estimate, with_warnings
-from ..storage.ledger import Assignment, Outcome
+from ..storage.ledger import DENOMINATOR, Assignment, Outcome
+from ..tables.cells import fold
+from ..tables.columns import find_column
 
-# %% ../../nbs/internals/live/record.ipynb #35473701
+# %% ../../nbs/internals/live/record.ipynb #e6257b04
 @dataclass(frozen=True)
 class Record:
     design: BaseDesign
@@ -29,14 +30,36 @@ class Record:
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        """Each unit's arm and latest outcome."""
-        latest = {outcome.position: outcome.value for outcome in self.reported}
-        rows = [(row.unit, row.arm, latest.get(row.position, np.nan)) for row in self.assigned]
-        return pd.DataFrame(rows, columns=["unit", "arm", "outcome"])
+        """Each unit's arm and latest outcome, and its denominator if any unit has one."""
+        units = pd.DataFrame([(row.unit, row.arm) for row in self.assigned], columns=["unit", "arm"])
+        for label in dict.fromkeys([None, *(outcome.name for outcome in self.reported)]):
+            latest = {outcome.position: outcome.value for outcome in self.reported if outcome.name == label}
+            units[label or "outcome"] = pd.Series(latest, dtype=float).reindex(units.index)
+        return units
 
     @cached_property
     def covariates(self) -> pd.DataFrame:
-        return pd.DataFrame([json.loads(row.covariates) for row in self.assigned], columns=list(self.design.covariates))
+        names = list(self.design.covariates)
+        return pd.DataFrame([json.loads(row.covariates)[: len(names)] for row in self.assigned], columns=names)
+
+    def _with_times(self) -> pd.DataFrame:
+        """The covariates and the time column. A unit that was given no date may be named by it."""
+        clock, count = self.design.engine.clock, len(self.design.covariates)
+        if clock is None:
+            return self.covariates
+        times = [
+            (json.loads(row.covariates)[count:] or [row.unit if clock.dated else None])[0] for row in self.assigned
+        ]
+        return self.covariates.assign(**{clock.column: times})
+
+    def _denominators(self, name: str | None) -> pd.Series | None:
+        if name is not None and fold(name) in map(fold, self.design.covariates):
+            return self.covariates[find_column(self.covariates.columns, name, "covariate")]
+        if name is not None and DENOMINATOR not in self.units:
+            raise InputError(
+                f"{name!r} is not a covariate, and no denominators were recorded. Record each with its outcome."
+            )
+        return self.units.get(DENOMINATOR)
 
     @property
     def recorded(self) -> int:
@@ -47,9 +70,9 @@ class Record:
 
     def corrections(self) -> pd.DataFrame:
         rows = pd.DataFrame(self.reported, columns=list(Outcome._fields))
-        rows = rows.assign(
-            unit=rows.position.map(self.units.unit), old=rows.groupby("position").value.shift(), new=rows.value
-        )
+        old = rows.groupby(["position", "name"], dropna=False).value.shift()
+        names = [self.assigned[row.position].unit + (f" ({row.name})" if row.name else "") for row in self.reported]
+        rows = rows.assign(unit=names, old=old, new=rows.value)
         return rows.dropna(subset="old")[["unit", "old", "new", "time"]].reset_index(drop=True)
 
     def status(self) -> dict[str, Any]:
@@ -59,29 +82,34 @@ class Record:
             "treated": int((self.units.arm > 0).sum()),
             "control": int((self.units.arm < 0).sum()),
             "recorded": self.recorded,
-            "corrections": len(self.reported) - self.recorded,
+            "corrections": len(self.reported) - len({(row.position, row.name) for row in self.reported}),
             "awaiting_outcome": self.units.unit[self.units.outcome.isna()].tolist(),
             "finished": self.recorded == self.design.n,
             "design": self.design.describe(),
         }
 
-    def analyze(self, method: Any, level: float) -> Estimate:
+    def analyze(self, method: Any, level: float, population: Any = None, denominator: str | None = None) -> Estimate:
         units, recorded, n = self.units, self.recorded, self.design.n
         progress = f"The experiment is unfinished: {len(units)} of {n} units are assigned and {recorded} have outcomes."
+        options = {"level": level, "population": population, "denominator": self._denominators(denominator)}
         try:
-            fit = self.design.estimate(self.covariates, units.arm, units.outcome, method, level=level, missing="drop")
+            fit = self.design.estimate(self._with_times(), units.arm, units.outcome, method, missing="drop", **options)
         except InputError as error:
             raise InputError(f"{progress} {error}" if recorded < n else str(error)) from None
         peek = f"{progress} Do not stop because of this peek; wait for the rest."
         return with_warnings(fit, [peek] if recorded < len(units) == n else [])
 
-# %% ../../nbs/internals/live/record.ipynb #636618e0
+# %% ../../nbs/internals/live/record.ipynb #d528430d
 def _replay(record: Record) -> list[int]:
     engine = record.design.engine
     coded = engine.coder.encode(record.covariates)
     if not engine.reads_outcomes:
         return list(map(int, engine.allocate(coded, coins(record.seed, len(coded)))))
-    enrolment, arms, waiting = Enrolment(engine, record.seed), [], record.reported[::-1]
+    enrolment, arms, waiting = (
+        Enrolment(engine, record.seed),
+        [],
+        [row for row in reversed(record.reported) if row.name is None],
+    )
     for unit in coded:
         while waiting and waiting[-1].assigned <= enrolment.assigned:
             outcome = waiting.pop()

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['balance_path', 'report_page', 'write_report']
 
-# %% ../../nbs/internals/live/report.ipynb #4078efcd
+# %% ../../nbs/internals/live/report.ipynb #f87c4615
 import base64
 import io
 import os
@@ -15,7 +15,6 @@ import pandas as pd
 
 import rsd_nb
 from ..core.arrays import Array
-from ..designs.engine import Engine
 from ..estimators.results import Estimate, show_number
 from .experiment import Experiment, read_record
 from .record import Record
@@ -65,42 +64,24 @@ def _balance_table(covariates: pd.DataFrame, arms: Array) -> pd.DataFrame:
     }
     return pd.DataFrame(table).rename_axis("covariate").reset_index()
 
-# %% ../../nbs/internals/live/report.ipynb #eaaa776f
-def _assumptions(engine: Engine, method: str) -> list[str]:
-    methods = {
-        "shrinkage": "The interval assumes that the outcome is a smooth function of the covariates plus noise.",
-        "randomization": (
-            "The interval rests on the design's own coins, and on the effect being the same for every unit."
-        ),
-    }
-    effect, *others = engine.assumptions()
-    return [
-        effect,
-        methods.get(method, "The interval is that of least squares, which is too wide under a balancing design."),
-        *others,
-        "Covariates were measured before assignment, and every unit received the arm that it was assigned.",
-        "The number of units was fixed in advance, and the experiment was not stopped because of its results.",
-    ]
-
-
+# %% ../../nbs/internals/live/report.ipynb #1701e34c
 def _cell(value: Any) -> str:
     return ("" if np.isnan(value) else show_number(value)) if isinstance(value, float) else str(value)
 
-# %% ../../nbs/internals/live/report.ipynb #313e6c3c
+# %% ../../nbs/internals/live/report.ipynb #bd42e410
 def report_page(name: str, record: Record, fit: Estimate) -> str:
     from jinja2 import Environment
 
     engine, table = record.design.engine, record.table()
     coded, arms, settings = engine.coder.encode(record.covariates), table.arm.to_numpy(), engine.describe()
-    environment = Environment(autoescape=True)
+    columns, environment = engine.balanced_columns(coded), Environment(autoescape=True)
     environment.filters["cell"] = _cell
     return environment.from_string((files("rsd_nb") / "data" / "report.html").read_text(encoding="utf-8")).render(
         name=name,
         fit=fit,
         design=settings,
-        figure=_balance_figure(engine.balanced_columns(coded), arms, settings.get("treated_share", 0.5)),
-        balance=_balance_table(engine.coder.decode(coded), arms),
-        assumptions=_assumptions(engine, fit.method),
+        figure=_balance_figure(columns, arms, settings.get("treated_share", 0.5)) if columns[0].size else None,
+        balance=_balance_table(engine.coder.decode(coded), arms) if coded.size else None,
         units=table.assign(arm=np.where(arms > 0, "treatment", "control")).head(_MOST_ROWS),
         hidden=max(len(table) - _MOST_ROWS, 0),
         corrections=record.corrections(),
