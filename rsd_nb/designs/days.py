@@ -108,7 +108,7 @@ def _estimate_days(engine: "DayEngine", table: pd.DataFrame, arms: Any, outcomes
     )
     return build_estimate(fit, question, signs[rows], day_estimand(scale), _THROUGH_COVARIATES + pooled, notes)
 
-# %% ../../nbs/internals/designs/days.ipynb #8292834b
+# %% ../../nbs/internals/designs/days.ipynb #65fcc68b
 class IntervalEngine(Engine):
     calendar: Calendar
     margins: Margins
@@ -143,15 +143,14 @@ class IntervalEngine(Engine):
         arms = [self.allocator.assign(tally, self.features(unit, tally.now[1]), coin) for unit, coin in units]
         return np.concatenate(arms), tally
 
-    def read(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question, washout: int = 0) -> Observed:
+    def read(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Observed:
         check_choice("method", question.method, ["shrinkage", "ols"])
         if question.population == "history":
             raise InputError(
                 "A design of days estimates the effect for the experiment's own days. Leave out population."
             )
         _check_order(self.calendar, table)
-        measured = np.arange(len(table)) % self.allocator.intervals >= washout
-        return read_experiment(self, table, arms, outcomes, question, measured)
+        return read_experiment(self, table, arms, outcomes, question)
 
 # %% ../../nbs/internals/designs/days.ipynb #e353bb26
 @dataclass(frozen=True, eq=False)

@@ -3,12 +3,13 @@
 # %% auto #0
 __all__ = ['Unit', 'Runs', 'Question', 'Engine', 'check_room', 'Enrolment']
 
-# %% ../../nbs/internals/designs/engine.ipynb #9eb6b89d
+# %% ../../nbs/internals/designs/engine.ipynb #453b64f2
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from ..bandit.allocation import Tally
@@ -59,7 +60,7 @@ class Question:
         if self.population is not None:
             check_choice("population", self.population, ["history", "experiment"])
 
-# %% ../../nbs/internals/designs/engine.ipynb #b3a28951
+# %% ../../nbs/internals/designs/engine.ipynb #2ce92935
 class Engine(ABC):
     solver: str
     columns: tuple[ColumnRole, ...]
@@ -81,6 +82,10 @@ class Engine(ABC):
     def clock(self) -> Clock | None:
         """Reads the units' times, if the estimate can use them."""
         return None
+
+    def measured(self, count: int) -> Array:
+        """Which of the first `count` units need an outcome."""
+        return np.ones(count, bool)
 
     def column(self, role: str) -> str | None:
         """The history's column with this role."""

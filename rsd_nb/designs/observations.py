@@ -39,7 +39,7 @@ def aligned(values: Any, units: pd.DataFrame, what: str) -> pd.Series:
 def read_outcomes(values: pd.Series) -> Array:
     return numeric_column(values.to_frame(str(values.name)), str(values.name), "outcome")
 
-# %% ../../nbs/internals/designs/observations.ipynb #61cac4c5
+# %% ../../nbs/internals/designs/observations.ipynb #edd39448
 class Observed(NamedTuple):
     coded: Array
     arms: Array
@@ -67,13 +67,10 @@ def _progress_notes(y: Array, measured: Array, planned: int) -> Iterator[str]:
         )
 
 
-def read_experiment(
-    engine: Engine, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question, measured: Array | None = None
-) -> Observed:
-    """`measured` marks the rows whose outcomes count; by default, all."""
+def read_experiment(engine: Engine, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Observed:
     check_room(engine, len(table))
     coded, signs = engine.coder.encode(table), read_arms(aligned(arms, table, "arms"))
-    measured = np.ones(len(table), bool) if measured is None else measured
+    measured = engine.measured(len(table))
     y, denominators = np.where(measured, read_outcomes(aligned(outcomes, table, "outcomes")), np.nan), None
     if question.denominator is not None:
         denominators = check_denominators(read_outcomes(aligned(question.denominator, table, "denominator")))

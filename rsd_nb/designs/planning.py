@@ -149,13 +149,13 @@ def _trained_rule(model: WorkingModel, n: int, pool: Array, options: UnitOptions
     )
     return ValueRule(objective, value, n)
 
-# %% ../../nbs/internals/designs/planning.ipynb #8e763fe8
-def _loadings(space: FeatureSpace, model: WorkingModel, no_signal: bool) -> Array:
+# %% ../../nbs/internals/designs/planning.ipynb #e768f124
+def _loadings(space: FeatureSpace, model: WorkingModel, learned: bool) -> Array:
     curves = model.nu2 if model.nu2_control is None else (model.nu2 + model.nu2_control) / 2
-    slopes, curves = (0.1, 0.1) if no_signal else (1.0, curves)
-    return 0.5 * np.sqrt(
-        np.r_[0, np.full(space.p - 1, slopes / max(space.p - 1, 1)), np.full(space.mixing.shape[1], curves)]
-    )
+    if learned and space.forecast is None:
+        curves = 1.0  # past outcomes showed no signal, so the generous default does not apply
+    variances = np.r_[0, np.full(space.p - 1, 1 / max(space.p - 1, 1)), np.full(space.mixing.shape[1], curves)]
+    return np.sqrt(variances / (40 if learned else 4))
 
 
 def _allocator(rule: Rule, model: WorkingModel, n: int, randomness: float, balances: bool) -> Allocator:
@@ -180,7 +180,7 @@ def _period_estimator(past: Past, prognosis: Prognosis, n: int, p: int, carryove
     noise = None if prognosis.errors is None else learn_noise(prognosis.errors, ticks)
     return PeriodEstimator(noise or typical_noise(), carryover)
 
-# %% ../../nbs/internals/designs/planning.ipynb #c883501c
+# %% ../../nbs/internals/designs/planning.ipynb #7ec5bac4
 def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitEngine:
     n, solver = check_count("n", n, 1, MAX_UNITS), solver_name(solver, SOLVERS, switchback="alternation")
     if options.carryover and not past.consecutive:
@@ -201,8 +201,8 @@ def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitE
     if solver not in _BALANCING:
         rule = baseline_rules(model)[solver]
     elif periods and solver in ("dp", "greedy"):
-        no_signal = prognosis.errors is not None and prognosis.forecast is None and options.nu2 is None
-        rule = schedule_rule(periods.noise, _loadings(space, model, no_signal), n, periods.carryover, model.share, rng)
+        learned = prognosis.errors is not None and options.nu2 is None
+        rule = schedule_rule(periods.noise, _loadings(space, model, learned), n, periods.carryover, model.share, rng)
     elif solver == "greedy":
         rule = greedy_rule(model, n, space.p + space.mixing.shape[1])
     else:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['fit_run', 'interval_assumption', 'in_batches', 'UnitEngine']
 
-# %% ../../nbs/internals/designs/units.ipynb #318c7c69
+# %% ../../nbs/internals/designs/units.ipynb #2b873e17
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,11 +26,11 @@ from ..estimators.proportions import is_yes_no, yes_no_summary
 from ..estimators.randomization import RandomizationTest, advised_randomness
 from ..estimators.results import Estimate, Fit, TMixture
 from ..estimators.shrinkage import Shrinkage
-from ..estimators.sizes import SizeModel, Units, left_out_residuals, skewness, wider_of
+from ..estimators.sizes import SizeModel, Units, allow_for_leverage, left_out_residuals, skewness, wider_of
 from ..features.coding import Coder, ColumnRole
 from ..schedules.search import ScheduleRule, lag_columns
 
-# %% ../../nbs/internals/designs/units.ipynb #8ee73d70
+# %% ../../nbs/internals/designs/units.ipynb #45ecbb41
 def _as_fit(engine: "UnitEngine", sample: Sample, summary: Array, scale: str) -> Fit:
     untreated = sample.y - summary[0][:, None] * (sample.arms > 0)
     mean_error = 0.0 if engine.consecutive else untreated.std(axis=1) / np.sqrt(sample.y.shape[1] - 1)
@@ -51,6 +51,9 @@ def _by_shrinkage(engine: "UnitEngine", runs: Runs, level: float, population: st
     if population == "experiment":
         shrinkage = replace(shrinkage, history_size=sample.y.shape[1])
     mixture, evidence = engine.posterior(shrinkage, sample)
+    if runs.is_ratio and not engine.consecutive:
+        residuals = left_out_residuals(shrinkage, sample.phi, sample.arms, sample.y)
+        mixture = allow_for_leverage(mixture, residuals, sample.arms)
     summary, yes_no = mixture.summary(level), is_yes_no(sample.y) & (not runs.is_ratio)
     skewed = np.abs(skewness(sample.y)) > (sizes.skewness if sizes else np.inf)
     if not shrinkage.has_equal_noise and (yes_no | skewed).any():
@@ -154,7 +157,7 @@ def in_batches(runs: int, units: int) -> list[Array]:
     """The runs, in groups small enough to hold their features in memory."""
     return np.array_split(np.arange(runs), min(runs, 1 + runs * units // 20_000))
 
-# %% ../../nbs/internals/designs/units.ipynb #c41dd63d
+# %% ../../nbs/internals/designs/units.ipynb #76aeaa43
 @dataclass(frozen=True, eq=False)
 class UnitEngine(Engine):
     solver: str
@@ -235,7 +238,7 @@ class UnitEngine(Engine):
 
     def residuals(self, run: Runs) -> Array:
         sample = self.sample(run)
-        return left_out_residuals(self.shrinkage, sample.phi[0], sample.arms[0], sample.y[0])
+        return left_out_residuals(self.shrinkage, sample.phi, sample.arms, sample.y)[0]
 
     def check_arms(self, run: Runs) -> None:
         """Raise `InputError` if no method could estimate the effect from these arms."""

@@ -47,7 +47,7 @@ class WholeDays(Rule):
         if not tally.now[1]:
             self.rule.remember(tally, phi, arms)
 
-# %% ../../nbs/internals/designs/whole_days.ipynb #5c0cb143
+# %% ../../nbs/internals/designs/whole_days.ipynb #a600b3c5
 @dataclass(frozen=True, eq=False)
 class WholeDayEngine(IntervalEngine):
     solver: str
@@ -71,6 +71,9 @@ class WholeDayEngine(IntervalEngine):
 
     def describe(self) -> dict[str, Any]:
         return self.settings(self.periods.shrinkage.model.nu2, self.periods.allocator.randomness, "any", self.washout)
+
+    def measured(self, count: int) -> Array:
+        return np.arange(count) % self.allocator.intervals >= self.washout
 
     def features(self, coded: Array, t: int) -> Array:
         return coded if t else self.periods.features(coded[:, list(self.used)])
@@ -98,7 +101,7 @@ class WholeDayEngine(IntervalEngine):
         )
 
     def estimate(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Estimate:
-        coded, signs, y, notes = self.read(table, arms, outcomes, question, self.washout)
+        coded, signs, y, notes = self.read(table, arms, outcomes, question)
         rows, complete, dropped = complete_days(y, self.allocator.intervals, question.missing, self.washout)
         if (changes := np.ptp(signs[rows], axis=1) > 0).any():
             return self._through_covariates(changes.argmax(), table, arms, outcomes, question)

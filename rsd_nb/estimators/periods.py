@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['outlier_variances', 'PeriodSettings', 'Sample', 'PeriodEstimator']
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #20b74ad8
+# %% ../../nbs/beyond/19_period_estimator.ipynb #53a7a002
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ def outlier_variances(covariance: Array, y: Array, threshold: float, rounds: int
         extra = np.minimum(np.maximum(squares / typical - threshold**2, 0), 1e6) * variances
     return extra
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #b0c6edd7
+# %% ../../nbs/beyond/19_period_estimator.ipynb #66acc6a7
 @dataclass(frozen=True)
 class PeriodSettings:
     """Variances are over that of one period's surprise in the history."""
@@ -38,11 +39,10 @@ class PeriodSettings:
     lingering: tuple[float, ...] = (0.0, 0.0, 0.0, 4.0)
     lingering_rho: float = 0.8
     calendar_changes: tuple[float, ...] = (0.003, 0.1)  # of the calendar's variance, given the dates
-    undated_calendar: tuple[float, ...] = (0.1, 1.0, 10.0)  # the same without them
+    undated_calendar: tuple[float, ...] = (1.0, 0.1, 10.0)  # the same without them
     calendar_scale: float = 2.0  # the prior standard deviation of the calendar's coefficient
     lift: float = 0.1  # and that of the effect's dependence on the expected level
     outlier_threshold: float = 3.0
-    widening: float = 1.05  # real series covered 93.5% without it
     df_per_outlier: float = 2.0  # given up, since the data chose which periods to discount
     most_ties: float = 0.25  # if more outcomes share one value, the others are no outliers
 
@@ -70,36 +70,42 @@ class Sample(NamedTuple):
 def _outer(columns: Array) -> Array:
     return columns @ columns.swapaxes(1, 2)
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #48da14fe
+# %% ../../nbs/beyond/19_period_estimator.ipynb #04cdc06a
 @dataclass(frozen=True)
 class PeriodEstimator:
     noise: SeriesNoise
     carryover: int
     settings: PeriodSettings = PeriodSettings()
 
-    def _is_dated(self, sample: Sample) -> bool:
-        return sample.ticks is not None and self.noise.profile_known
-
-    def _calendar_covariance(self, sample: Sample, rows: Array) -> Array:
-        """What the known calendar adds, and an effect that is larger on the calendar's high days."""
-        settings, positions, lags = self.settings, sample.positions[rows], sample.lags[:, rows]
-        if sample.ticks is not None and self._is_dated(sample):
+    def _calendars(self, sample: Sample, rows: Array) -> list[Array]:
+        """Candidate covariances of the calendar. All but the first let it change, and let the effect follow it."""
+        settings, positions = self.settings, sample.positions[rows]
+        repeating = self.noise.calendar_autocovariance[np.abs(positions[:, None] - positions)]
+        if len(self.noise.profile) == 1:
+            return [repeating]
+        if sample.ticks is None or not self.noise.profile_known:
+            shape, unchanged = repeating, repeating
+            changed = [share * repeating for share in settings.undated_calendar]
+        else:
             level = self.noise.calendar(sample.ticks)
             shape = _outer((level - level.mean(axis=1, keepdims=True))[:, rows, None])
-            known = settings.calendar_scale**2 * shape
-        else:
-            shape = self.noise.calendar_autocovariance[np.abs(positions[:, None] - positions)]
-            known = 0 * shape
-        return known + settings.lift**2 * shape * _outer(lags)
+            unchanged = settings.calendar_scale**2 * shape
+            changed = [unchanged + share * repeating for share in settings.calendar_changes]
+        lift = settings.lift**2 * shape * _outer(sample.lags[:, rows])
+        return [unchanged, *(calendar + lift for calendar in changed)]
 
-    def _shapes(self, sample: Sample, positions: Array) -> Iterator[Array]:
-        """Each candidate covariance of the noise. The history's own comes first."""
+    def _memories(self, positions: Array) -> list[Array]:
+        """Candidate covariances of the rest of the noise. The history's own comes first."""
         settings, lags = self.settings, np.abs(positions[:, None] - positions)
-        shares = settings.calendar_changes if self._is_dated(sample) else settings.undated_calendar
-        for share in shares if len(self.noise.profile) > 1 else [0.0]:
-            for fresh, lingering in zip(settings.fresh, settings.lingering, strict=True):
-                own = fresh * (lags == 0) + lingering * settings.lingering_rho**lags
-                yield self.noise.covariance(positions, share) + own
+        return [
+            self.noise.autocovariance[lags] + fresh * (lags == 0) + lingering * settings.lingering_rho**lags
+            for fresh, lingering in zip(settings.fresh, settings.lingering, strict=True)
+        ]
+
+    def _candidates(self, sample: Sample, rows: Array, extra: Array) -> Iterator[Array]:
+        odd = extra[:, None, rows] * np.eye(len(rows))
+        for calendar, memory in product(self._calendars(sample, rows), self._memories(sample.positions[rows])):
+            yield calendar + memory + odd
 
     def _linear_blocks(self, shrinkage: Shrinkage, sample: Sample) -> Blocks:
         flat, slopes, interactions = shrinkage.linear_blocks(sample.phi, sample.arms, sample.positions)
@@ -112,9 +118,10 @@ class PeriodEstimator:
         y = sample.y - sample.y.mean(axis=1, keepdims=True)
         y, extra = y / (y.std(axis=1, keepdims=True) + 1e-100), np.zeros(y.shape)
         for rows in sample.blocks():
-            if len(rows) - flat.shape[-1] >= 10:  # fewer cannot say what is typical
-                covariance = next(self._shapes(sample, sample.positions[rows])) + _outer(columns[:, rows])
-                covariance = covariance + self._calendar_covariance(sample, rows)
+            spare = len(rows) - flat.shape[-1] - min(len(self.noise.profile) - 1, len(rows) // 3)
+            if spare >= 12:  # fewer degrees of freedom cannot say what is typical
+                calendar = self._calendars(sample, rows)[:2][-1]  # the least changed one
+                covariance = calendar + self._memories(sample.positions[rows])[0] + _outer(columns[:, rows])
                 extra[:, rows] = outlier_variances(covariance, y[:, rows], self.settings.outlier_threshold)
         ordered, run = np.sort(sample.y, axis=1), max(int(self.settings.most_ties * y.shape[1]), 1)
         tied = (ordered[:, run:] == ordered[:, :-run]).any(axis=1, keepdims=True)
@@ -123,12 +130,11 @@ class PeriodEstimator:
     def __call__(self, shrinkage: Shrinkage, sample: Sample, extra: Array) -> tuple[TMixture, Array]:
         """The lasting effect's distribution and the log evidence, for each run. `extra` is from `outliers`."""
         blocks, arms = sample.blocks(), sample.arms
-        shared = [self._calendar_covariance(sample, rows) + extra[:, None, rows] * np.eye(len(rows)) for rows in blocks]
 
         def noise_models(columns: Array) -> Iterator[tuple[Array, Array]]:
             for scaled, weight in shrinkage.noise_models(arms, sample.positions)(columns):
-                for shapes in zip(*(self._shapes(sample, sample.positions[rows]) for rows in blocks), strict=True):
-                    roots = [np.linalg.cholesky(own + shape) for own, shape in zip(shared, shapes, strict=True)]
+                for candidate in zip(*(self._candidates(sample, rows, extra) for rows in blocks), strict=True):
+                    roots = list(map(np.linalg.cholesky, candidate))
                     white = [np.linalg.solve(root, scaled[:, rows]) for root, rows in zip(roots, blocks, strict=True)]
                     volume = sum(np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1) for root in roots)
                     yield np.concatenate(white, axis=1), weight - volume
@@ -137,6 +143,4 @@ class PeriodEstimator:
         mixture, evidence = shrinkage.average(linear, basis, sample.y, noise_models)
         lost = self.settings.df_per_outlier * (extra / (1 + extra)).sum(axis=1, keepdims=True)
         df = np.maximum(mixture.df - lost, np.minimum(mixture.df, 2))
-        return replace(
-            mixture, scales=self.settings.widening * mixture.scales * np.sqrt(mixture.df / df), df=df
-        ), evidence
+        return replace(mixture, scales=mixture.scales * np.sqrt(mixture.df / df), df=df), evidence

@@ -20,7 +20,7 @@ from ..designs.planning import plan
 from ..estimators.results import Estimate
 from .runner import Budget
 
-# %% ../../nbs/internals/evaluation/stress.ipynb #9a0423ba
+# %% ../../nbs/internals/evaluation/stress.ipynb #88bcaa36
 class Trial(NamedTuple):
     fit: Estimate
     truth: float
@@ -45,7 +45,7 @@ def planned(planner: Callable[..., Any], *arguments: Any, **options: Any) -> tup
 
 
 def stress_job(scenario: Scenario, budget: Budget) -> pd.DataFrame:
-    rows = []
+    rows: list[dict[str, Any]] = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RsdWarning)
         for fit, truth, notes, cluster, rivals in islice(scenario.trials(budget), 3 if budget.is_quick else None):

@@ -60,7 +60,7 @@ def _bikes() -> list[pd.DataFrame]:
     hours = bike_hours().drop(columns="weather").rename(columns={"bikers": "y"})
     return [hours[hours.hour == hour].drop(columns="hour") for hour in range(6, 23, 2)]
 
-# %% ../../nbs/internals/evaluation/stress_data.ipynb #b0f4817b
+# %% ../../nbs/internals/evaluation/stress_data.ipynb #bec5e92b
 def _rival_errors(rival: Any, name: str, window: pd.DataFrame, seeds: Iterable[int]) -> dict[str, float]:
     errors = {method: list[float]() for method in ("ols", "shrinkage")}
     for seed in seeds:
@@ -104,14 +104,15 @@ def series_scenarios() -> list[Scenario]:
         ),
         Scenario("stations, a 10% lift", partial(_window_trials, tuned, [0], 0, lift=0.1)),
     ]
-    for name, series, past, held_out in [
+    sources: list[tuple[str, Callable[[], list[pd.DataFrame]], int, bool]] = [
         ("stations", tuned, 364, False),
         ("bikes at nine hours of the day", _bikes, 140, False),
         ("other stations, later years", others, 364, True),
         ("births", _births, 364, True),
         ("weekly gasoline", _gasoline, 156, True),
         ("airlines' delays", _delays, 140, True),
-    ]:
+    ]
+    for name, series, past, held_out in sources:
         for sizes in ([3], [3, 2]):
             trials = partial(_window_trials, series, sizes, len(sizes) - 1, past=past)
             scenarios.append(Scenario(f"{name}, carryover {len(sizes) - 1}", trials, "dominate", held_out))
@@ -170,7 +171,7 @@ def log_scenarios() -> list[Scenario]:
         for name, source in logs.items()
     ]
 
-# %% ../../nbs/internals/evaluation/stress_data.ipynb #711ff01a
+# %% ../../nbs/internals/evaluation/stress_data.ipynb #75001fd5
 def _table_trials(
     package: str, name: str, columns: list[str], lift: float, n: int, budget: Budget, **options: Any
 ) -> Iterator[Trial]:
@@ -210,7 +211,7 @@ def table_scenarios() -> list[Scenario]:
         ),
         Scenario(
             "contraceptive use, a fifth of 40 treated",
-            partial(_table_trials, "mlmRev", "Contraception", women, 0, 40, treated_share=0.2),
+            partial(_table_trials, "mlmRev", "Contraception", women, 0, 40, treated_share=0.2, categorical=["livch"]),
             "few events",
             True,
         ),

@@ -21,7 +21,7 @@ from .stress import HISTORIES, Draw, Scenario, Treat, Trial, lingering, planned,
 from ..worlds.days import PaperDays
 from ..worlds.setups import SETUP_1, SETUP_2
 
-# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #2059e9f7
+# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #72c9919c
 def _covariates(rng: Generator, size: int) -> pd.DataFrame:
     return pd.DataFrame(rng.normal(size=(size, 2)), columns=["x1", "x2"])
 
@@ -80,8 +80,7 @@ def _pooled_rate_trials(budget: Budget) -> Iterator[Trial]:
 
 
 def unit_scenarios() -> list[Scenario]:
-    shifted, interactive = partial(_setup_1, shift=0.7), {"model": "interactive"}
-    own = {"estimate": {"population": "experiment"}}
+    shifted = partial(_setup_1, shift=0.7)
     return [
         Scenario("Setup 1, no trap", partial(unit_trials, _setup_1, _adding(2), 2, 28)),
         Scenario(
@@ -109,12 +108,20 @@ def unit_scenarios() -> list[Scenario]:
         Scenario("conversions over visits", _pooled_rate_trials, "dominate"),
         Scenario(
             "interactive, units 0.7 sd from the history",
-            partial(unit_trials, shifted, _by_covariates, 2.84, 42, **interactive),
+            partial(unit_trials, shifted, _by_covariates, 2.84, 42, model="interactive"),
             "population=",
         ),
         Scenario(
             "the same with population='experiment'",
-            partial(unit_trials, shifted, _by_covariates, 2.84, 42, **own, **interactive),
+            partial(
+                unit_trials,
+                shifted,
+                _by_covariates,
+                2.84,
+                42,
+                estimate={"population": "experiment"},
+                model="interactive",
+            ),
         ),
         Scenario(
             "a drift of 3 sd, a fifth treated",
@@ -122,7 +129,7 @@ def unit_scenarios() -> list[Scenario]:
         ),
     ]
 
-# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #6fbf8347
+# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #9d1e2e2e
 def _series(
     rng: Generator, size: int, past: bool, rho: float, cycle: float = 0.0, tail: float = 1e3, growth: float = 0.0
 ) -> pd.DataFrame:
@@ -144,12 +151,12 @@ def _period_trials(
 
 
 def period_scenarios() -> list[Scenario]:
-    cyclic, learned = partial(_series, rho=0.5, cycle=1.0), {"outcome": "y"}
+    cyclic = partial(_series, rho=0.5, cycle=1.0)
     walk, growing = partial(_series, rho=1.0, tail=3), partial(_series, rho=-0.5, growth=1.0)
     return [
-        Scenario("a cycle of two periods", partial(_period_trials, cyclic, [1], 28, **learned)),
+        Scenario("a cycle of two periods", partial(_period_trials, cyclic, [1], 28, outcome="y")),
         Scenario(
-            "the same, and the units have no dates", partial(_period_trials, cyclic, [1], 28, dated=False, **learned)
+            "the same, and the units have no dates", partial(_period_trials, cyclic, [1], 28, dated=False, outcome="y")
         ),
         Scenario(
             "AR(1) at 0.9, no past outcomes, carryover 1",
@@ -157,12 +164,12 @@ def period_scenarios() -> list[Scenario]:
         ),
         Scenario(
             "a random walk with t(3) steps, carryover 2",
-            partial(_period_trials, walk, [3, 2, -1], 42, **learned),
+            partial(_period_trials, walk, [3, 2, -1], 42, outcome="y"),
             held_out=True,
         ),
         Scenario(
             "growing noise that overshoots, a third treated",
-            partial(_period_trials, growing, [1], 30, treated_share=1 / 3, **learned),
+            partial(_period_trials, growing, [1], 30, treated_share=1 / 3, outcome="y"),
             held_out=True,
         ),
     ]

@@ -146,7 +146,7 @@ def run_compare(args: Namespace) -> None:
     )
     _show(args, table.to_dict("records"), format_comparison(table))
 
-# %% ../../nbs/internals/live/commands.ipynb #17e9a419
+# %% ../../nbs/internals/live/commands.ipynb #0769ee19
 def _covariates(pairs: list[str], expected: tuple[str, ...]) -> dict[str, str]:
     values: dict[str, str] = {}
     for pair in pairs:
@@ -214,7 +214,7 @@ def run_analyze(args: Namespace) -> None:
     fit = record.analyze(args.method, args.level, args.population, args.denominator)
     if args.report:
         write_output(args.report, report_page(Path(args.experiment).stem, record, fit))
-    _show(args, fit.to_dict() | {"finished": record.status()["finished"]}, fit)
+    _show(args, fit.to_dict() | {"finished": record.finished}, fit)
 
 
 def run_audit(args: Namespace) -> None:

@@ -20,7 +20,7 @@ from ..storage.ledger import DENOMINATOR, Assignment, Outcome
 from ..tables.cells import fold
 from ..tables.columns import find_column
 
-# %% ../../nbs/internals/live/record.ipynb #e6257b04
+# %% ../../nbs/internals/live/record.ipynb #49d6b684
 @dataclass(frozen=True)
 class Record:
     design: BaseDesign
@@ -65,6 +65,16 @@ class Record:
     def recorded(self) -> int:
         return int(self.units.outcome.notna().sum())
 
+    @property
+    def awaiting(self) -> list[str]:
+        """The assigned units that still need an outcome, or its denominator."""
+        gaps = self.units.drop(columns=["unit", "arm"]).isna().any(axis=1)
+        return list(self.units.unit[gaps & self.design.engine.measured(len(gaps))])
+
+    @property
+    def finished(self) -> bool:
+        return len(self.units) == self.design.n and not self.awaiting
+
     def table(self) -> pd.DataFrame:
         return self.units.join(self.covariates.rename(columns={name: f"{name} (covariate)" for name in self.units}))
 
@@ -83,8 +93,8 @@ class Record:
             "control": int((self.units.arm < 0).sum()),
             "recorded": self.recorded,
             "corrections": len(self.reported) - len({(row.position, row.name) for row in self.reported}),
-            "awaiting_outcome": self.units.unit[self.units.outcome.isna()].tolist(),
-            "finished": self.recorded == self.design.n,
+            "awaiting_outcome": self.awaiting,
+            "finished": self.finished,
             "design": self.design.describe(),
         }
 
@@ -95,9 +105,9 @@ class Record:
         try:
             fit = self.design.estimate(self._with_times(), units.arm, units.outcome, method, missing="drop", **options)
         except InputError as error:
-            raise InputError(f"{progress} {error}" if recorded < n else str(error)) from None
+            raise InputError(str(error) if self.finished else f"{progress} {error}") from None
         peek = f"{progress} Do not stop because of this peek; wait for the rest."
-        return with_warnings(fit, [peek] if recorded < len(units) == n else [])
+        return with_warnings(fit, [peek] if self.awaiting and len(units) == n else [])
 
 # %% ../../nbs/internals/live/record.ipynb #d528430d
 def _replay(record: Record) -> list[int]:

@@ -4,9 +4,9 @@
 __all__ = ['LONGEST_BLOCK', 'lag_columns', 'precision_without_level', 'lasting_variance', 'search_schedules', 'ScheduleRule',
            'schedule_rule']
 
-# %% ../../nbs/beyond/18_schedules.ipynb #08888408
+# %% ../../nbs/beyond/18_schedules.ipynb #5f7e2026
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -134,15 +134,16 @@ class ScheduleRule(Rule):
         tally.memory["block_arms"][:, now] = arms
         tally.memory["block_features"][:, now] = self.loadings * phi
 
-# %% ../../nbs/beyond/18_schedules.ipynb #1db169c5
+# %% ../../nbs/beyond/18_schedules.ipynb #aba53fed
 LONGEST_BLOCK = 56  # eight weeks; the search grows with the fourth power of this
 
 
 def schedule_rule(
-    noise: SeriesNoise, loadings: Array, n: int, carryover: int, share: float, rng: Generator, guess_weight: float = 2.0
+    noise: SeriesNoise, loadings: Array, n: int, carryover: int, share: float, rng: Generator, trust: float = 0.25
 ) -> ScheduleRule:
-    """`guess_weight` times a typical series' noise is added to the history's, in case the next weeks are unlike it."""
+    """Plans for the history's calendar, `trust` times the rest of its noise, and twice a typical series' noise."""
     length = max(math.ceil(n / math.ceil(n / LONGEST_BLOCK)), min(n, 4 * (carryover + 1)))
     positions = np.arange(length)
-    covariance = noise.covariance(positions, 1.0) + guess_weight * typical_noise().covariance(positions, 1.0)
+    own = replace(noise, autocovariance=trust * noise.autocovariance).covariance(positions, 1.0)
+    covariance = own + 2 * typical_noise().covariance(positions, 1.0)
     return ScheduleRule(search_schedules(covariance, carryover, share, rng), covariance, loadings, carryover, share)
