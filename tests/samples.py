@@ -1,7 +1,8 @@
 """Half-finished experiments for every solver and basis, with the arms and estimates that their release gave.
 
 `python tests/samples.py FOLDER [NAME ...]` writes them with the installed release, through its public interface
-alone. Do that once for each new format or kind of record, and never regenerate a committed sample.
+alone. Do that once for each new format or kind of record, and never regenerate a committed sample. A recipe whose
+design changes gets a new name; the sample under its old name stays.
 """
 
 import json
@@ -23,21 +24,24 @@ BASES = ["rank", "legendre", "bspline"]
 LEARNED = {"outcome": "sales"}
 UNIT_VARIANTS = {
     "forecast": LEARNED,
-    "periods": LEARNED | {"time": "day"},
-    "periods-plain": {"time": "day", "randomness": 0.2},
-    "share": {"treated_share": 0.25},
-    "noise": {"noise_ratio": 2.0},
+    "schedule": LEARNED | {"time": "day", "carryover": 1},
+    "schedule-plain": {"n": 24, "time": "day", "randomness": 0.2},
+    "even-share": {"treated_share": 0.25, "randomness": 0.2},
+    "even-noise": {"noise_ratio": 2.0},
+    "sized": {"solver": "greedy", "randomness": 0.1},
     "interactive": {"model": "interactive"},
     "curve-by-arm": {"model": "interactive", "nu2": (8, 1)},
     "long": {"n": 200},
-    "long-periods": LEARNED | {"n": 200, "time": "day", "treated_share": 0.3, "randomness": 0.2},
+    "long-schedule": LEARNED | {"n": 200, "time": "day", "treated_share": 0.3},
     "paper-interactive": {"solver": "paper", "model": "interactive"},
     "bayesian-interactive": {"solver": "bayesian", "model": "interactive"},
     "neyman-share": {"solver": "neyman", "treated_share": 0.3},
 }
 DAY_VARIANTS = {
     "paper-greedy": {"solver": "paper-greedy"},
-    "aa-log": {"arm": None},
+    "whole": {"arm": None},
+    "washout": {"washout": 1, "randomness": 0.2},
+    "aa-covariates": {"arm": None, "carryover": "covariates"},
     "no-outcomes": {"outcome": None, "randomness": 0.3},
     "block": {"solver": "switchback", "block": 2},
     "known-transition": {"transition": lambda x, arms, t, rng: 0.3 * (x + arms[:, None]) + rng.normal(size=x.shape)},

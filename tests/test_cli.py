@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from conftest import run_command
@@ -44,6 +45,26 @@ def test_from_history_to_report(cli, units, tmp_path):
     fit = json.loads(cli("analyze trial.rsd --json --report report.html"))
     assert fit["ci"] == pytest.approx(design.estimate(exported, "arm", "outcome").ci)
     assert "confidence interval" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_ratio_with_carryover_from_a_date_column_alone(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    days = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=220), "visits": rng.integers(900, 1100, 220)})
+    days["orders"] = rng.binomial(days.visits, 0.1)
+    days[:200].to_csv("past.csv", index=False)
+    days[200:].assign(unit=range(20)).to_csv("days.csv", index=False)
+    columns = "past.csv --units 20 --time date --outcome orders --denominator visits"
+    assert "dp, carryover=1" in cli(f"compare {columns} --replications 20")
+    assert json.loads(cli(f"plan {columns} --carryover 1 --seed 1 -o t.rsd --json"))["carryover"] == 1
+    cli("assign t.rsd 0 date=2024-07-19")
+    cli(f"record t.rsd 0 {days.orders[200]} --denominator {days.visits[200]}")
+    cli("assign t.rsd --from days.csv")
+    cli("record t.rsd --from days.csv --outcome-column orders")
+    result, design = json.loads(cli("analyze t.rsd --json --report r.html")), rsd.load("t.rsd")
+    fit = design.estimate(days[200:], design.allocate(days[200:], seed=1), "orders", denominator="visits")
+    assert result == fit.to_dict() | {"finished": True} and fit.control_mean == pytest.approx(0.1, abs=0.01)
+    assert "sum of its denominator" in (tmp_path / "r.html").read_text("utf-8")
+    assert "Only model='interactive'" in cli("analyze t.rsd --population history", status=1)
 
 
 def test_compare_and_a_dynamic_plan(cli, log):

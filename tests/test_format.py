@@ -12,9 +12,10 @@ from contextlib import closing
 from dataclasses import fields
 from pathlib import PurePosixPath
 
+import numpy as np
 import pytest
 from conftest import Sample, edit, records_in, run_command, saved_file
-from samples import carry_on, spell
+from samples import carry_on, plan_days, spell
 
 import rsd_nb as rsd
 from rsd_nb.designs.records import CLASSES, attributes
@@ -48,12 +49,13 @@ def old(tmp_path):
 def test_every_field_of_a_saved_class_is_in_the_schema():
     assert CLASSES.keys() == SCHEMA["kinds"].keys() - {"file", "arm", "outcome"}
     for kind, cls in CLASSES.items():
-        assert set(attributes(kind).values()) == {field.name for field in fields(cls)} - {"function", "pending"}
+        unsaved = {"sizes"} if kind == "units" else {"function", "pending"}
+        assert set(attributes(kind).values()) == {field.name for field in fields(cls)} - unsaved
 
 
 def test_a_file_names_its_release_and_the_users_columns_but_no_class(history, log, tmp_path):
     past = history.assign(Day=range(400))
-    rsd.plan(past, 30, ["temp", "area"], "SALES", "day", solver="greedy").save(tmp_path / "a.rsd")
+    rsd.plan(past, 30, ["temp", "area"], "SALES", "day", carryover=0).save(tmp_path / "a.rsd")
     rsd.plan_dynamic(log, 12, arm="arm", covariates=["x1"], outcome="y", solver="greedy").save(tmp_path / "b.rsd")
     units, days = saved_file(tmp_path / "a.rsd"), saved_file(tmp_path / "b.rsd")
     roles = [{column["name"]: column["role"] for column in file["design"]["columns"]} for file in (units, days)]
@@ -236,6 +238,24 @@ def test_an_older_file_gives_the_corrected_estimate_and_says_so(old, design, tmp
     assert old.open().analyze("ols") == ols and old.open().audit() == 60 and old.path.read_bytes() == saved
     design.save(tmp_path / "new.rsd")
     assert rsd.load(tmp_path / "new.rsd").engine.shrinkage.prior.df_correction == 2
+
+
+def test_an_older_design_no_longer_pools_its_aa_log(tmp_path):
+    sample = Sample(1, "days-aa-log", tmp_path)
+    with pytest.warns(rsd.RsdWarning, match="corrects.*pooled the A/A log"):
+        fit = sample.open().analyze()
+    design, table = plan_days(arm=None, carryover="covariates", solver="greedy")[0], sample.open().table()
+    assert fit.ci == pytest.approx(design.estimate(table, "arm", "outcome", missing="drop").ci)
+    assert fit.ate != pytest.approx(sample.expected["early estimates"]["shrinkage"][0])
+
+
+def test_an_older_design_gets_score_limits_for_yes_no_outcomes_alone(tmp_path):
+    sample = Sample(1, "units-share", tmp_path)
+    design = rsd.load(sample.path)
+    arms = design.allocate(sample.units, seed=1)
+    with pytest.warns(rsd.RsdWarning, match="corrects.*yes/no"):
+        assert design.estimate(sample.units, arms, 1.0 * (arms < 0) * (np.arange(60) < 6)).p_value > 0.1
+    assert not any("corrects" in warning for warning in sample.open().analyze().warnings)
 
 
 def test_sqlite_takes_our_form_of_a_network_path_and_refuses_a_host(trial):

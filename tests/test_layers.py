@@ -15,7 +15,7 @@ from rsd_nb.designs import public, records
 from rsd_nb.designs.engine import Engine, Runs
 from rsd_nb.estimators.results import Estimate, TMixture
 from rsd_nb.evaluation import kinds
-from rsd_nb.evaluation.rehearsal import Fold
+from rsd_nb.evaluation.rehearsal import Fold, Rehearsal
 from rsd_nb.features.coding import Coder
 from rsd_nb.live.cli import main
 from rsd_nb.storage.schema import SCHEMA
@@ -99,9 +99,6 @@ class Pairs(Engine):
     def describe(self):
         return {"n": self.n, "solver": self.solver}
 
-    def assumptions(self):
-        return ["Pairs do not affect one another."]
-
     def assign(self, tally, coded, coins):
         tally, arms = tally or Tally(0, np.zeros(1), np.zeros(1), {}), []
         for coin in coins:
@@ -114,9 +111,12 @@ class Pairs(Engine):
         gaps = (runs.arms * runs.y).reshape(len(runs.y), -1, 2).sum(axis=2)
         return TMixture.single(gaps.mean(axis=1), gaps.std(axis=1, ddof=1) / np.sqrt(10), 9).summary(level)
 
-    def estimate(self, table, arms, outcomes, method, level, missing):
+    def estimate(self, table, arms, outcomes, question):
+        method, level = question.method, question.level
         ate, se, *ci, p = self.estimate_runs(Runs(None, np.array([arms]), np.array([outcomes])), method, level)[:, 0]
-        return Estimate(ate, se, tuple(ci), p, level, method, 10, 10, 0.0)
+        return Estimate(
+            ate, se, tuple(ci), p, level, method, 10, 10, 0.0, assumptions=("Pairs do not affect one another.",)
+        )
 
     def balanced_columns(self, coded):
         return coded, coded**2
@@ -128,7 +128,7 @@ def rehearse_pairs(request):
         arms = np.array([engine.allocate(None, coins) for coins in rng.random((request.runs, 20))])
         return Runs(None, arms, rng.normal(size=arms.shape))
 
-    return [Fold(lambda solver, options: Pairs(), play, 0.0, np.arange(request.runs))], 1.0
+    return Rehearsal([Fold(lambda solver, options: Pairs(), play, 0.0, np.arange(request.runs))], 1.0, {})
 
 
 def test_a_third_kind_of_design_needs_only_its_entries(history, tmp_path, monkeypatch, capsys):

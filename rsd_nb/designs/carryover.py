@@ -14,7 +14,7 @@ from ..features.day_space import DaySpace, fit_day_space
 from ..features.logs import Log
 from ..theory.mse import with_intercept
 
-# %% ../../nbs/internals/designs/carryover.ipynb #837b00d1
+# %% ../../nbs/internals/designs/carryover.ipynb #f6dc7381
 MAX_DAY_COLUMNS = 12
 
 
@@ -46,11 +46,11 @@ def _evidence(log: Log) -> tuple[float, int]:
     space = day_space(log)
     if space is None or log.y is None or log.arms is None:
         return np.nan, 0
-    days = np.isfinite(log.y).all(axis=1)
-    if days.sum() < 10:
+    days = np.flatnonzero(np.isfinite(log.y).all(axis=1))[-max(10_000 // log.y.shape[1], 200) :]  # bounds the cost
+    if len(days) < 10:
         return np.nan, 0
     phi = space(space.standardize(expand(log.coded[days], log.coder)))
-    return hidden_carryover_p_value(phi, log.arms[days], log.y[days], space.p), days.sum()
+    return hidden_carryover_p_value(phi, log.arms[days], log.y[days], space.p), len(days)
 
 # %% ../../nbs/internals/designs/carryover.ipynb #3966db56
 _ASSUMED = (

@@ -21,7 +21,7 @@ from ..features.clock import Clock
 from ..schedules.search import lag_columns
 from ..theory.mse import with_intercept
 
-# %% ../../nbs/internals/designs/periods.ipynb #08b27ba4
+# %% ../../nbs/internals/designs/periods.ipynb #7f4d3900
 def _is_separable(lags: Array) -> Array:
     """For each run, whether the arms tell the lasting effect from the level and the earlier arms."""
     others = with_intercept(lags[..., 1:])
@@ -50,7 +50,7 @@ class PeriodEngine(UnitEngine):
         noise = self.estimator.noise
         return super().describe() | {
             "carryover": self.carryover,
-            "cycle": len(noise.profile) if noise.profile_known else None,
+            "cycle": len(noise.profile) if noise.learned and len(noise.profile) > 1 else None,
         }
 
     def posterior(self, shrinkage: Shrinkage, sample: Sample) -> tuple[TMixture, Array]:
@@ -100,7 +100,8 @@ class PeriodEngine(UnitEngine):
         if method != "shrinkage":
             return ["The noise is independent from one period to the next, which is seldom true."]
         odd = self.outlying(run, method) + 1
-        return ["The noise has a calendar and a memory roughly like the history's."] + [
+        like = "the history's" if self.estimator.noise.learned else "a typical series', as no past outcomes were known"
+        return [f"The noise has a calendar and a memory roughly like {like}."] + [
             f"The arm did not cause the odd outcome in {noun} {listing(odd)}, which counts for less."
         ] * bool(len(odd))
 

@@ -149,7 +149,7 @@ def _trained_rule(model: WorkingModel, n: int, pool: Array, options: UnitOptions
     )
     return ValueRule(objective, value, n)
 
-# %% ../../nbs/internals/designs/planning.ipynb #e768f124
+# %% ../../nbs/internals/designs/planning.ipynb #2740e4a6
 def _loadings(space: FeatureSpace, model: WorkingModel, learned: bool) -> Array:
     curves = model.nu2 if model.nu2_control is None else (model.nu2 + model.nu2_control) / 2
     if learned and space.forecast is None:
@@ -178,7 +178,7 @@ def _period_estimator(past: Past, prognosis: Prognosis, n: int, p: int, carryove
         raise InputError(f"carryover={carryover} needs at least {needed} periods here, not {n}. Use longer periods.")
     ticks = np.arange(len(past.coded)) if past.ticks is None else past.ticks
     noise = None if prognosis.errors is None else learn_noise(prognosis.errors, ticks)
-    return PeriodEstimator(noise or typical_noise(), carryover)
+    return PeriodEstimator(noise or typical_noise(cycle_of_two=0.3), carryover)
 
 # %% ../../nbs/internals/designs/planning.ipynb #7ec5bac4
 def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitEngine:

@@ -68,7 +68,7 @@ def _by_shrinkage(engine: "UnitEngine", runs: Runs, level: float, population: st
     units = Units(runs.coded[:, sample.positions], sample.phi, sample.arms, sample.y)
     return _proportional_where_favoured(sizes, shrinkage, units, fit, evidence, level)
 
-# %% ../../nbs/internals/designs/units.ipynb #55e58cfa
+# %% ../../nbs/internals/designs/units.ipynb #acb73b5a
 def _by_least_squares(
     engine: "UnitEngine", runs: Runs, question: Question, precision: Array | None = None
 ) -> tuple[Fit, Array]:
@@ -96,7 +96,8 @@ def _by_randomization(engine: "UnitEngine", run: Runs, question: Question) -> tu
         )
     replays = check_count("replays", question.replays, 39, 10**8 // len(y))
     flips, phi = np.random.default_rng(check_seed(question.seed)).random((replays, len(y))), engine.features(coded)
-    drawn = allocator.run(np.broadcast_to(phi, (replays, *phi.shape)), flips)
+    batches = np.array_split(flips, 1 + replays // 500)  # a rule may keep a large state for each replay
+    drawn = np.concatenate([allocator.run(np.broadcast_to(phi, (len(batch), *phi.shape)), batch) for batch in batches])
     summary = engine.randomization(engine.shrinkage, coded, run.arms[0], y, drawn, question.level)
     unbounded = f"Too many replays repeat the observed arms for a bounded interval. {advice}"
     return _as_fit(engine, engine.sample(run), summary[:, None], run.scale), [unbounded] if np.isinf(summary[2]) else []

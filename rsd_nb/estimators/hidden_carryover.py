@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['HIDDEN_CARRYOVER_LEVEL', 'hidden_carryover_p_value']
 
-# %% ../../nbs/beyond/25_hidden_carryover.ipynb #983bbab2
+# %% ../../nbs/beyond/25_hidden_carryover.ipynb #54dba968
 import numpy as np
 
 from ..core.arrays import Array
+from .days import DaySettings, fit_outcomes
 from ..theory.mse import regressors
 
-# %% ../../nbs/beyond/25_hidden_carryover.ipynb #21c9bd11
+# %% ../../nbs/beyond/25_hidden_carryover.ipynb #089e74b7
 HIDDEN_CARRYOVER_LEVEL = 0.01  # a false alarm costs the gain of switching within days
 
 
@@ -25,15 +26,16 @@ def hidden_carryover_p_value(phi: Array, arms: Array, y: Array, p: int) -> float
     from scipy.special import stdtr
 
     days, intervals = arms.shape
-    scores, spread = np.zeros((days, 2)), 0.0
-    for t in range(1, intervals):
-        columns = np.c_[regressors(phi[:, t, :p], arms[:, t], True), phi[:, t, p : p + days // 5]]
-        earlier = _left_by(columns, np.c_[arms[:, t - 1], arms[:, :t].mean(axis=1)])
-        residuals = _left_by(columns, y[:, t])
-        scores += earlier * (residuals / (residuals.std() + 1e-9 * y.std() + 1e-300))[:, None]
-        spread += (earlier[:, 0] ** 2).mean() / (intervals - 1)
-    df = days - 2 * p - min(days // 5, phi.shape[-1] - p)
-    if df < 3 or spread < 0.05:
+    directions = min(days // 10, phi.shape[-1] - p)
+    columns = np.concatenate([regressors(phi[..., :p], arms, True), phi[..., p : p + directions]], axis=-1)
+    later, df = range(1, intervals), days - columns.shape[-1]
+    earlier = np.array([_left_by(columns[:, t], np.c_[arms[:, t - 1], arms[:, :t].mean(axis=1)]) for t in later])
+    if df < 3 or (earlier[..., 0] ** 2).mean() < 0.05:
         return np.nan
-    t_values = scores.sum(axis=0) / np.sqrt((scores**2).sum(axis=0) * days / df + 1e-12)
+    curves = fit_outcomes(phi, arms, y - y.mean(), p, True, DaySettings()).curves  # they lower the noise
+    straightened = y - np.einsum("itl,tl->it", phi[..., p:], curves)
+    residuals = np.array([_left_by(columns[:, t], straightened[:, t]) for t in later])
+    residuals /= residuals.std(axis=1, keepdims=True) + 1e-6 * y.std() + 1e-300
+    scores = np.einsum("tik,ti->ik", earlier, residuals)
+    t_values = scores.mean(axis=0) / (scores.std(axis=0) / np.sqrt(df) + 1e-6)
     return float(min(4 * stdtr(df, -np.abs(t_values).max()), 1))  # two tests, each two-sided

@@ -30,19 +30,19 @@ def outlier_variances(covariance: Array, y: Array, threshold: float, rounds: int
         extra = np.minimum(np.maximum(squares / typical - threshold**2, 0), 1e6) * variances
     return extra
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #66acc6a7
+# %% ../../nbs/beyond/19_period_estimator.ipynb #8cf23604
 @dataclass(frozen=True)
 class PeriodSettings:
     """Variances are over that of one period's surprise in the history."""
 
-    fresh: tuple[float, ...] = (0.05, 1.0, 10.0, 0.05)  # with `lingering`: as the history, rougher twice, and smoother
-    lingering: tuple[float, ...] = (0.0, 0.0, 0.0, 4.0)
-    lingering_rho: float = 0.8
+    added_variances: tuple[float, ...] = (0.05, 1.0, 10.0, 10.0, 4.0, 10.0)  # of each candidate's AR(1) noise
+    added_rhos: tuple[float, ...] = (0.0, 0.0, 0.0, 0.4, 0.8, -0.6)  # and its autocorrelation
     calendar_changes: tuple[float, ...] = (0.003, 0.1)  # of the calendar's variance, given the dates
     undated_calendar: tuple[float, ...] = (1.0, 0.1, 10.0)  # the same without them
     calendar_scale: float = 2.0  # the prior standard deviation of the calendar's coefficient
     lift: float = 0.1  # and that of the effect's dependence on the expected level
     outlier_threshold: float = 3.0
+    unlearned_widening: float = 1.1  # without past outcomes, AR(1) worlds covered only 91 to 93% without it
     df_per_outlier: float = 2.0  # given up, since the data chose which periods to discount
     most_ties: float = 0.25  # if more outcomes share one value, the others are no outliers
 
@@ -70,7 +70,7 @@ class Sample(NamedTuple):
 def _outer(columns: Array) -> Array:
     return columns @ columns.swapaxes(1, 2)
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #04cdc06a
+# %% ../../nbs/beyond/19_period_estimator.ipynb #a4c42307
 @dataclass(frozen=True)
 class PeriodEstimator:
     noise: SeriesNoise
@@ -83,24 +83,22 @@ class PeriodEstimator:
         repeating = self.noise.calendar_autocovariance[np.abs(positions[:, None] - positions)]
         if len(self.noise.profile) == 1:
             return [repeating]
-        if sample.ticks is None or not self.noise.profile_known:
-            shape, unchanged = repeating, repeating
+        if sample.ticks is None or not self.noise.learned:
+            shape, unchanged = repeating, repeating * self.noise.learned
             changed = [share * repeating for share in settings.undated_calendar]
         else:
             level = self.noise.calendar(sample.ticks)
             shape = _outer((level - level.mean(axis=1, keepdims=True))[:, rows, None])
             unchanged = settings.calendar_scale**2 * shape
             changed = [unchanged + share * repeating for share in settings.calendar_changes]
-        lift = settings.lift**2 * shape * _outer(sample.lags[:, rows])
+        lift = self.noise.learned * settings.lift**2 * shape * _outer(sample.lags[:, rows])
         return [unchanged, *(calendar + lift for calendar in changed)]
 
     def _memories(self, positions: Array) -> list[Array]:
-        """Candidate covariances of the rest of the noise. The history's own comes first."""
-        settings, lags = self.settings, np.abs(positions[:, None] - positions)
-        return [
-            self.noise.autocovariance[lags] + fresh * (lags == 0) + lingering * settings.lingering_rho**lags
-            for fresh, lingering in zip(settings.fresh, settings.lingering, strict=True)
-        ]
+        """Candidate covariances of the rest of the noise. The nearest to the history's comes first."""
+        lags = np.abs(positions[:, None] - positions)
+        added = zip(self.settings.added_variances, self.settings.added_rhos, strict=True)
+        return [self.noise.autocovariance[lags] + variance * rho**lags for variance, rho in added]
 
     def _candidates(self, sample: Sample, rows: Array, extra: Array) -> Iterator[Array]:
         odd = extra[:, None, rows] * np.eye(len(rows))
@@ -143,4 +141,5 @@ class PeriodEstimator:
         mixture, evidence = shrinkage.average(linear, basis, sample.y, noise_models)
         lost = self.settings.df_per_outlier * (extra / (1 + extra)).sum(axis=1, keepdims=True)
         df = np.maximum(mixture.df - lost, np.minimum(mixture.df, 2))
-        return replace(mixture, scales=mixture.scales * np.sqrt(mixture.df / df), df=df), evidence
+        widening = np.sqrt(mixture.df / df) * (1 if self.noise.learned else self.settings.unlearned_widening)
+        return replace(mixture, scales=widening * mixture.scales, df=df), evidence

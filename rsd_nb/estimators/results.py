@@ -139,7 +139,7 @@ class TMixture:
         p_value = np.minimum(2 * np.minimum(self.tail(0, -1), self.tail(0, 1)), 1)
         return np.stack([self.mean, self.se, self.limit(level, -1), self.limit(level, 1), p_value])
 
-# %% ../../nbs/internals/estimators/results.ipynb #d0a4a23a
+# %% ../../nbs/internals/estimators/results.ipynb #735e1180
 class Fit(NamedTuple):
     ate: Array
     se: Array
@@ -168,9 +168,12 @@ class Fit(NamedTuple):
             drift = np.nan_to_num((high - low) / (2 * se) * mean_error / np.abs(controls))
             least, most = centre + BOTH_ARMS[::-1, None] * np.hypot(ratios - centre, np.minimum(drift, 1) * ratios)
         lower_only = (
-            (controls[0] > 0) & (mean > 0) & np.isfinite(low + high)
+            (controls[0] > 0) & (mean > 0) & np.isfinite(limits).all(axis=0)
         )  # only large effects empty the control mean
-        relative = np.where(bounded | lower_only, least, -np.inf), np.where(bounded, most, np.inf)
+        relative = (
+            np.where((bounded | lower_only) & np.isfinite(least), least, -np.inf),
+            np.where(bounded, most, np.inf),
+        )
         return cls(ate, se, low, high, p_value, mean - delivered * ate, *relative, np.full(len(ate), scale, object))
 
     @property

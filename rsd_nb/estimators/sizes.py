@@ -103,7 +103,7 @@ class SizeModel:
         blocks = np.dstack([flat, sizes.small_units]), slopes, none
         return _on_original_scale(shrinkage.average(blocks, basis, sizes.response, noise)[0], sizes, arms, y, level)
 
-# %% ../../nbs/beyond/15_sizes.ipynb #7be8c5dd
+# %% ../../nbs/beyond/15_sizes.ipynb #08785c70
 def _on_original_scale(mixture: TMixture, sizes: SizeFit, arms: Array, y: Array, level: float) -> Fit:
     beta = sizes.log_ratio[:, None]
     centres = 2 * np.tanh(beta / 2) + (mixture.centres - beta) / np.cosh(beta / 2)
@@ -115,14 +115,16 @@ def _on_original_scale(mixture: TMixture, sizes: SizeFit, arms: Array, y: Array,
     midpoint = y.mean(axis=1) / (1 + gap * lean / 2)
     size_error = sizes.size.std(axis=1, ddof=1) / sizes.size.mean(axis=1) / np.sqrt(y.shape[1])
     z = (high - low) / (2 * se)
-    # Other units like these would have another mean size. That error is in proportion to the effect, so 0 at 0.
-    limits = [
-        gap + side * np.hypot(limit - gap, np.minimum(z * size_error, 1) * limit)
-        for side, limit in ((-1, low), (1, high))
-    ]
+
+    def widened(part: Array | float) -> Array:
+        """The limits, if this part of the effect also errs with the mean size of other units like these."""
+        limits = np.stack([low, high])
+        return gap + np.array([[-1], [1]]) * np.hypot(limits - gap, np.minimum(z * size_error * part, 1) * limits)
+
+    constant_part = np.clip(1 - 2 * np.tanh(sizes.log_ratio / 2) / np.where(gap == 0, 1, gap), 0, 1)
     with np.errstate(divide="ignore"):
-        relative = [limit / (1 - limit / 2) for limit in np.clip([low, high], -2, 2)]
-    absolute = midpoint * np.array([gap, np.hypot(se, gap * size_error), *limits])
+        relative = [limit / (1 - limit / 2) for limit in np.clip(widened(constant_part), -2, 2)]
+    absolute = midpoint * np.array([gap, np.hypot(se, gap * size_error), *widened(1.0)])
     return Fit._make([*absolute, p_value, midpoint * (1 - gap / 2), *relative, np.full(len(y), "proportional", object)])
 
 # %% ../../nbs/beyond/15_sizes.ipynb #d1f56b1e

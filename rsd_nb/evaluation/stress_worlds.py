@@ -129,7 +129,7 @@ def unit_scenarios() -> list[Scenario]:
         ),
     ]
 
-# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #9d1e2e2e
+# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #0caa240d
 def _series(
     rng: Generator, size: int, past: bool, rho: float, cycle: float = 0.0, tail: float = 1e3, growth: float = 0.0
 ) -> pd.DataFrame:
@@ -155,12 +155,14 @@ def period_scenarios() -> list[Scenario]:
     walk, growing = partial(_series, rho=1.0, tail=3), partial(_series, rho=-0.5, growth=1.0)
     return [
         Scenario("a cycle of two periods", partial(_period_trials, cyclic, [1], 28, outcome="y")),
+        Scenario("that cycle, no past outcomes", partial(_period_trials, cyclic, [1], 28)),
+        Scenario("AR(1) at -0.5, no past outcomes", partial(_period_trials, partial(_series, rho=-0.5), [1], 28)),
         Scenario(
-            "the same, and the units have no dates", partial(_period_trials, cyclic, [1], 28, dated=False, outcome="y")
+            "the cycle, and units without dates", partial(_period_trials, cyclic, [1], 28, dated=False, outcome="y")
         ),
         Scenario(
-            "AR(1) at 0.9, no past outcomes, carryover 1",
-            partial(_period_trials, partial(_series, rho=0.9), [3, 2], 28),
+            "AR(1) at 0.5, no past outcomes, carryover 1",
+            partial(_period_trials, partial(_series, rho=0.5), [3, 2], 28),
         ),
         Scenario(
             "a random walk with t(3) steps, carryover 2",

@@ -75,7 +75,7 @@ def autocovariance(slopes: Array, lags: int) -> Array:
     gain = np.abs(np.fft.rfft(np.r_[1, -slopes], 4096)) ** 2
     return np.fft.irfft(1 / (gain + 1e-4))[:lags]
 
-# %% ../../nbs/beyond/17_series.ipynb #8087122b
+# %% ../../nbs/beyond/17_series.ipynb #5aa43e65
 LAGS = 128  # periods further apart are taken to be unrelated
 
 
@@ -85,7 +85,7 @@ class SeriesNoise:
 
     autocovariance: Array
     profile: Array  # the calendar: one value for each slot of the cycle
-    profile_known: bool = True  # or else only its size is meant
+    learned: bool = True  # or else a guess, and of the profile only its size is meant
 
     def calendar(self, ticks: Array) -> Array:
         return np.nan_to_num(self.profile)[ticks % len(self.profile)]
@@ -101,10 +101,10 @@ class SeriesNoise:
         return (self.autocovariance + calendar_share * self.calendar_autocovariance)[lags]
 
 
-def typical_noise() -> SeriesNoise:
+def typical_noise(cycle_of_two: float = 0.0) -> SeriesNoise:
     """A guess for a history without outcomes: noise that lingers, and a week of unknown shape."""
-    lingering = 0.6 * (np.arange(LAGS) == 0) + 0.9 * 0.7 ** np.arange(LAGS)
-    return SeriesNoise(lingering, 3 * (np.eye(7)[0] - 1 / 7), profile_known=False)
+    slots, lingering = np.arange(14 if cycle_of_two else 7), 0.6 * (np.arange(LAGS) == 0) + 0.9 * 0.7 ** np.arange(LAGS)
+    return SeriesNoise(lingering, 3 * ((slots % 7 == 0) - 1 / 7) + cycle_of_two * (-1.0) ** slots, learned=False)
 
 
 def learn_noise(errors: Array, ticks: Array) -> SeriesNoise | None:
