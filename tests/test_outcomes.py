@@ -24,14 +24,14 @@ def said(fit, words):
     return any(words in warning for warning in fit.warnings)
 
 
-@pytest.mark.parametrize("yes", [1, 100])
-def test_no_events_in_a_small_arm_are_no_proof(yes):
+@pytest.mark.parametrize(("no", "yes"), [(0, 1), (0, 100), (1, 2)])
+def test_no_events_in_a_small_arm_are_no_proof(no, yes):
     design, units = plan(300, treated_share=0.1), rsd.SETUP_1.history(300, seed=1)
-    arms, y = design.allocate(units, seed=1), np.zeros(300)
+    arms, y = design.allocate(units, seed=1), np.full(300, no)
     y[np.flatnonzero(arms < 0)[:14]] = yes
     fit = design.estimate(units, arms, y)
     newcombe = confint_proportions_2indep(0, 30, 14, 270, method="newcomb")
-    assert np.divide(fit.ci, yes) == pytest.approx(newcombe, abs=0.005) and fit.p_value > 0.2
+    assert np.divide(fit.ci, yes - no) == pytest.approx(newcombe, abs=0.005) and fit.p_value > 0.2
     assert fit.scale == "yes/no" and said(fit, "0 of 30 treated units and 14 of 270")
 
 

@@ -3,20 +3,20 @@
 # %% auto #0
 __all__ = ['outcome_warnings', 'drift_warnings', 'population_warnings']
 
-# %% ../../nbs/internals/designs/doubts.ipynb #a7d18438
+# %% ../../nbs/internals/designs/doubts.ipynb #5763b279
 from collections.abc import Callable
 
 import numpy as np
 
 from ..core.arrays import BOTH_ARMS, Array
 from ..core.inputs import listing
-from ..estimators.proportions import is_yes_no
-from ..estimators.sizes import dominating_units
+from ..estimators.influence import dominating_units
+from ..estimators.proportions import is_yes_no, no_and_yes
 from ..features.coding import owners
 from ..features.sieves import Margins
 from ..features.space import FeatureSpace
 
-# %% ../../nbs/internals/designs/doubts.ipynb #8182bb4a
+# %% ../../nbs/internals/designs/doubts.ipynb #99916894
 def outcome_warnings(
     y: Array, arms: Array, is_ratio: bool, noun: str = "row", residuals: Callable[[], Array] | None = None
 ) -> list[str]:
@@ -27,7 +27,7 @@ def outcome_warnings(
     rows = np.flatnonzero(np.isfinite(y))
     y, arms = y[rows], arms[rows]
     if not is_ratio and is_yes_no(y):
-        yes = [int((y[arms == arm] != 0).sum()) for arm in BOTH_ARMS]
+        yes = [int((y[arms == arm] == no_and_yes(y)[1]).sum()) for arm in BOTH_ARMS]
         counts = [int((arms == arm).sum()) for arm in BOTH_ARMS]
         few = min(*yes, *np.subtract(counts, yes)) < 5
         return [

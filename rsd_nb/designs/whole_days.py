@@ -47,7 +47,7 @@ class WholeDays(Rule):
         if not tally.now[1]:
             self.rule.remember(tally, phi, arms)
 
-# %% ../../nbs/internals/designs/whole_days.ipynb #a600b3c5
+# %% ../../nbs/internals/designs/whole_days.ipynb #f54c4bbf
 @dataclass(frozen=True, eq=False)
 class WholeDayEngine(IntervalEngine):
     solver: str
@@ -128,5 +128,8 @@ class WholeDayEngine(IntervalEngine):
             )
             reach = "A day's effect ends within the next day's washout."
         assumptions = ["An arm may affect the rest of its day in any way (carryover='any').", reach]
-        assumptions += self.periods.noise_assumptions(run, method, "day")
+        assumptions += [
+            *self.periods.noise_assumptions(run, method, "day"),
+            "The effect is about the same on all days.",
+        ]
         return build_estimate(fit, question, signs[rows[complete, self.washout :]], estimand, assumptions, notes)

@@ -30,7 +30,7 @@ def outlier_variances(covariance: Array, y: Array, threshold: float, rounds: int
         extra = np.minimum(np.maximum(squares / typical - threshold**2, 0), 1e6) * variances
     return extra
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #8cf23604
+# %% ../../nbs/beyond/19_period_estimator.ipynb #ee6a1edb
 @dataclass(frozen=True)
 class PeriodSettings:
     """Variances are over that of one period's surprise in the history."""
@@ -43,7 +43,7 @@ class PeriodSettings:
     lift: float = 0.1  # and that of the effect's dependence on the expected level
     outlier_threshold: float = 3.0
     unlearned_widening: float = 1.1  # without past outcomes, AR(1) worlds covered only 91 to 93% without it
-    df_per_outlier: float = 2.0  # given up, since the data chose which periods to discount
+    df_per_outlier: float = 1.0  # given up, since the data chose which periods to discount
     most_ties: float = 0.25  # if more outcomes share one value, the others are no outliers
 
 

@@ -119,7 +119,7 @@ class ShortSeries(NamedTuple):
         surprises[:, 0] /= np.sqrt(1 - self.rho**2)
         return self.fitted[rows] + lfilter([1], [1, -self.rho], surprises)
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #ba51e496
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #adb09019
 def _responses(
     past: Past, held: Array, chosen: Array, effect: float, rng: Generator
 ) -> tuple[Callable[[Array], Array], float]:
@@ -132,8 +132,8 @@ def _responses(
     if past.y is not None and past.denominators is not None:
         return partial(linearize, past.y[chosen], past.denominators[chosen]), 0.0
     observed = _simulated_outcomes(past, past.coded[chosen], rng) if y is None else y[chosen]
-    if y is not None and is_yes_no(y[held]) and 0 < y[held].mean() + effect < y[held].max():
-        changed = y[held].max() * (effect > 0)
+    if y is not None and is_yes_no(y[held]) and y[held].min() < y[held].mean() + effect < y[held].max():
+        changed = y[held].max() if effect > 0 else y[held].min()
         treated = np.where(rng.random(chosen.shape) < effect / (changed - y[held].mean()), changed, observed)
         return lambda arms: np.where(arms > 0, treated, observed), effect
     return lambda arms: observed, 0.0
