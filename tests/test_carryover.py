@@ -213,3 +213,12 @@ def test_a_season_is_no_drift_but_another_unit_of_measurement_is():
     design.estimate(july, arms, "bikers")
     with pytest.warns(rsd.RsdWarning, match="'temp' lie far"):
         design.estimate(july.assign(temp=41 * july.temp), arms, "bikers")
+
+
+def test_a_covariate_that_holds_yesterdays_effect_is_reported():
+    design = plan(PAST.assign(yesterday=np.random.default_rng(1).normal(size=365)), solver="alternation")
+    units = LATER.assign(yesterday=np.random.default_rng(2).normal(size=28))
+    arms = design.allocate(units, seed=1)
+    design.estimate(units, arms, "y")
+    with pytest.warns(rsd.RsdWarning, match="'yesterday' follows the previous period's arm"):
+        design.estimate(units.assign(yesterday=units.yesterday + np.r_[0, arms[:-1]]), arms, "y")

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['PeriodEngine']
 
-# %% ../../nbs/internals/designs/periods.ipynb #a16077d1
+# %% ../../nbs/internals/designs/periods.ipynb #4c0afa2e
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, listing
+from .doubts import feedback_warnings
 from .engine import Runs
 from .observations import measure
 from .units import UnitEngine
@@ -21,7 +23,7 @@ from ..features.clock import Clock
 from ..schedules.search import lag_columns
 from ..theory.mse import with_intercept
 
-# %% ../../nbs/internals/designs/periods.ipynb #7f4d3900
+# %% ../../nbs/internals/designs/periods.ipynb #5c10d15f
 def _is_separable(lags: Array) -> Array:
     """For each run, whether the arms tell the lasting effect from the level and the earlier arms."""
     others = with_intercept(lags[..., 1:])
@@ -88,33 +90,33 @@ class PeriodEngine(UnitEngine):
         reach = "An arm affects only its own period: there is no carryover."
         if self.carryover:
             reach = (
-                f"An arm affects its own period and at most {self.carryover} more (carryover={self.carryover}),"
-                " in a way"
-                " that adds up and does not pass through the covariates. Nothing was treated before the start."
+                f"An arm affects its own period and at most {self.carryover} more (carryover={self.carryover}), and "
+                "these effects add up. Nothing was treated before the start."
             )
-        return [reach, *self.noise_assumptions(run, method, "row")]
+        return [reach, *self.series_assumptions(run, method, "row")]
 
-    def noise_assumptions(self, run: Runs, method: str, noun: str) -> list[str]:
-        if method == "randomization":
-            return []
-        if method != "shrinkage":
-            return ["The noise is independent from one period to the next, which is seldom true."]
-        odd = self.outlying(run, method) + 1
-        like = "the history's" if self.estimator.noise.learned else "a typical series', as no past outcomes were known"
-        return [f"The noise has a calendar and a memory roughly like {like}."] + [
-            f"The arm did not cause the odd outcome in {noun} {listing(odd)}, which counts for less."
-        ] * bool(len(odd))
+    def series_assumptions(self, run: Runs, method: str, noun: str) -> Iterator[str]:
+        if self.coder.names:
+            yield "No earlier arm affected the covariates."
+        if method in ("ols", "wls"):
+            yield "The noise is independent from one period to the next, which is seldom true."
+        elif method == "shrinkage":
+            like = "the history's" if self.estimator.noise.learned else "those of a typical series"
+            yield f"The noise has a calendar and a memory roughly like {like}."
+        if len(odd := self.outlying(run, method)):
+            yield f"The arm did not cause the odd outcome in {noun} {listing(odd + 1)}, which counts for less."
 
     def doubts(self, run: Runs, method: str) -> list[str]:
-        return super().doubts(run, method) + self.outlier_warnings(run, method, "row") + self._order_warnings(run)
+        return super().doubts(run, method) + self.series_warnings(run, method, "row") + self._order_warnings(run)
 
-    def outlier_warnings(self, run: Runs, method: str, noun: str) -> list[str]:
-        odd = self.outlying(run, method)
-        return [
-            f"The odd outcomes in {noun} {listing(odd + 1)} are all in one arm, and were given little weight. If"
-            " the arm"
-            " caused them, this estimate misses that part of the effect: use method='ols'."
-        ] * bool(len(odd) >= 3 and np.ptp(run.arms[0, odd]) == 0)
+    def series_warnings(self, run: Runs, method: str, noun: str) -> list[str]:
+        odd, notes = self.outlying(run, method), feedback_warnings(self.coder, run.coded[0], run.arms[0])
+        if len(odd) >= 3 and np.ptp(run.arms[0, odd]) == 0:
+            notes.append(
+                f"The odd outcomes in {noun} {listing(odd + 1)} are all in one arm, and were given little weight. "
+                "If the arm caused them, this estimate misses that part of the effect: use method='ols'."
+            )
+        return notes
 
     def _order_warnings(self, run: Runs) -> list[str]:
         if run.ticks is None or self.clock is None:

@@ -149,7 +149,10 @@ def _trained_rule(model: WorkingModel, n: int, pool: Array, options: UnitOptions
     )
     return ValueRule(objective, value, n)
 
-# %% ../../nbs/internals/designs/planning.ipynb #2740e4a6
+# %% ../../nbs/internals/designs/planning.ipynb #b53c0f80
+_FAINT_CYCLE, _ENOUGH_FOR_CYCLES = 0.3, 60  # with fewer outcomes, a cycle of half the noise's size is often missed
+
+
 def _loadings(space: FeatureSpace, model: WorkingModel, learned: bool) -> Array:
     curves = model.nu2 if model.nu2_control is None else (model.nu2 + model.nu2_control) / 2
     if learned and space.forecast is None:
@@ -178,9 +181,9 @@ def _period_estimator(past: Past, prognosis: Prognosis, n: int, p: int, carryove
         raise InputError(f"carryover={carryover} needs at least {needed} periods here, not {n}. Use longer periods.")
     ticks = np.arange(len(past.coded)) if past.ticks is None else past.ticks
     noise = None if prognosis.errors is None else learn_noise(prognosis.errors, ticks)
-    return PeriodEstimator(noise or typical_noise(cycle_of_two=0.3), carryover)
+    return PeriodEstimator(noise or typical_noise(_FAINT_CYCLE), carryover)
 
-# %% ../../nbs/internals/designs/planning.ipynb #7ec5bac4
+# %% ../../nbs/internals/designs/planning.ipynb #004a9a17
 def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitEngine:
     n, solver = check_count("n", n, 1, MAX_UNITS), solver_name(solver, SOLVERS, switchback="alternation")
     if options.carryover and not past.consecutive:
@@ -202,7 +205,9 @@ def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitE
         rule = baseline_rules(model)[solver]
     elif periods and solver in ("dp", "greedy"):
         learned = prognosis.errors is not None and options.nu2 is None
-        rule = schedule_rule(periods.noise, _loadings(space, model, learned), n, periods.carryover, model.share, rng)
+        few = periods.noise.learned and y is not None and np.isfinite(y).sum() < _ENOUGH_FOR_CYCLES
+        loadings = _loadings(space, model, learned)
+        rule = schedule_rule(periods.noise, loadings, n, periods.carryover, model.share, rng, _FAINT_CYCLE * few)
     elif solver == "greedy":
         rule = greedy_rule(model, n, space.p + space.mixing.shape[1])
     else:

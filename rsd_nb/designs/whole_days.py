@@ -47,7 +47,7 @@ class WholeDays(Rule):
         if not tally.now[1]:
             self.rule.remember(tally, phi, arms)
 
-# %% ../../nbs/internals/designs/whole_days.ipynb #f54c4bbf
+# %% ../../nbs/internals/designs/whole_days.ipynb #bcb8d1e7
 @dataclass(frozen=True, eq=False)
 class WholeDayEngine(IntervalEngine):
     solver: str
@@ -100,6 +100,16 @@ class WholeDayEngine(IntervalEngine):
             engine.estimate(*data), [f"{problem} This estimate assumes carryover='covariates' instead."]
         )
 
+    def _statements(self, run: Runs, method: str, scale: str) -> tuple[str, list[str]]:
+        """The estimand and the assumptions."""
+        estimand, reach = day_estimand(scale), "No effect lasts into the next day."
+        if self.washout:
+            estimand += f" The washout, up to interval {self.calendar.labels[self.washout - 1]}, does not count."
+            reach = "A day's effect ends within the next day's washout."
+        own = ["An arm may affect the rest of its day in any way (carryover='any').", reach]
+        own.append("The effect is about the same on all days.")
+        return estimand, [*own, *self.periods.series_assumptions(run, method, "day")]
+
     def estimate(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Estimate:
         coded, signs, y, notes = self.read(table, arms, outcomes, question)
         rows, complete, dropped = complete_days(y, self.allocator.intervals, question.missing, self.washout)
@@ -108,28 +118,11 @@ class WholeDayEngine(IntervalEngine):
         if (fewest := min((signs[rows[complete, 0]] == arm).sum() for arm in BOTH_ARMS)) < 3:
             raise InputError(f"An arm has {fewest} complete days, and needs 3. Wait for more days.")
         ticks, is_ratio = self.clock.ticks(table) if self.clock else None, question.denominator is not None
-        days = Runs(
-            coded[None, rows],
-            signs[None, rows],
-            y[None, rows],
-            None if ticks is None else ticks[None, rows[:, 0]],
-            is_ratio,
-        )
-        run, method = self._as_periods(days), question.method
+        day_ticks = None if ticks is None else ticks[None, rows[:, 0]]
+        run = self._as_periods(Runs(coded[None, rows], signs[None, rows], y[None, rows], day_ticks, is_ratio))
         fit, doubts = fit_run(self.periods, run, question)
         notes += dropped + doubts + drift_warnings(self.margins, coded, consecutive=True)
-        notes += outcome_warnings(run.y[0], run.arms[0], is_ratio, "day") + self.periods.outlier_warnings(
-            run, method, "day"
-        )
-        estimand, reach = day_estimand(fit.scale[0]), "No effect lasts into the next day."
-        if self.washout:
-            estimand += (
-                f" Each day's first {self.washout} of {rows.shape[1]} intervals are a washout, and do not count."
-            )
-            reach = "A day's effect ends within the next day's washout."
-        assumptions = ["An arm may affect the rest of its day in any way (carryover='any').", reach]
-        assumptions += [
-            *self.periods.noise_assumptions(run, method, "day"),
-            "The effect is about the same on all days.",
-        ]
+        notes += outcome_warnings(run.y[0], run.arms[0], is_ratio, "day")
+        notes += self.periods.series_warnings(run, question.method, "day")
+        estimand, assumptions = self._statements(run, question.method, fit.scale[0])
         return build_estimate(fit, question, signs[rows[complete, self.washout :]], estimand, assumptions, notes)

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['outlier_variances', 'PeriodSettings', 'Sample', 'PeriodEstimator']
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #53a7a002
+# %% ../../nbs/beyond/19_period_estimator.ipynb #a02e1a8e
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
@@ -30,7 +31,7 @@ def outlier_variances(covariance: Array, y: Array, threshold: float, rounds: int
         extra = np.minimum(np.maximum(squares / typical - threshold**2, 0), 1e6) * variances
     return extra
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #ee6a1edb
+# %% ../../nbs/beyond/19_period_estimator.ipynb #9543d6bc
 @dataclass(frozen=True)
 class PeriodSettings:
     """Variances are over that of one period's surprise in the history."""
@@ -63,14 +64,14 @@ class Sample(NamedTuple):
     def blocks(self) -> list[Array]:
         """The rows of stretches short enough for the autocovariance."""
         span = self.positions[-1] - self.positions[0] + 1
-        block = (self.positions - self.positions[0]) * -(-span // LAGS) // span
+        block = (self.positions - self.positions[0]) * math.ceil(span / LAGS) // span
         return np.split(np.arange(len(block)), np.flatnonzero(np.diff(block)) + 1)
 
 
 def _outer(columns: Array) -> Array:
     return columns @ columns.swapaxes(1, 2)
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #a4c42307
+# %% ../../nbs/beyond/19_period_estimator.ipynb #7ec1617f
 @dataclass(frozen=True)
 class PeriodEstimator:
     noise: SeriesNoise
@@ -108,7 +109,8 @@ class PeriodEstimator:
     def _linear_blocks(self, shrinkage: Shrinkage, sample: Sample) -> Blocks:
         flat, slopes, interactions = shrinkage.linear_blocks(sample.phi, sample.arms, sample.positions)
         trend = (sample.positions - sample.positions.mean()) / sample.positions.std()
-        return np.dstack([flat, sample.lags[..., 1:]]), np.dstack([slopes, 0 * sample.y + trend]), interactions
+        trend = np.broadcast_to(trend, sample.y.shape)
+        return np.dstack([flat, sample.lags[..., 1:]]), np.dstack([slopes, trend]), interactions
 
     def outliers(self, shrinkage: Shrinkage, sample: Sample) -> Array:
         flat, *others = self._linear_blocks(shrinkage, sample)
@@ -121,8 +123,8 @@ class PeriodEstimator:
                 calendar = self._calendars(sample, rows)[:2][-1]  # the least changed one
                 covariance = calendar + self._memories(sample.positions[rows])[0] + _outer(columns[:, rows])
                 extra[:, rows] = outlier_variances(covariance, y[:, rows], self.settings.outlier_threshold)
-        ordered, run = np.sort(sample.y, axis=1), max(int(self.settings.most_ties * y.shape[1]), 1)
-        tied = (ordered[:, run:] == ordered[:, :-run]).any(axis=1, keepdims=True)
+        ordered, count = np.sort(sample.y, axis=1), max(int(self.settings.most_ties * y.shape[1]), 1)
+        tied = (ordered[:, count:] == ordered[:, :-count]).any(axis=1, keepdims=True)
         return np.where(tied, 0, extra)
 
     def __call__(self, shrinkage: Shrinkage, sample: Sample, extra: Array) -> tuple[TMixture, Array]:

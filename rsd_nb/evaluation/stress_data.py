@@ -60,7 +60,7 @@ def _bikes() -> list[pd.DataFrame]:
     hours = bike_hours().drop(columns="weather").rename(columns={"bikers": "y"})
     return [hours[hours.hour == hour].drop(columns="hour") for hour in range(6, 23, 2)]
 
-# %% ../../nbs/internals/evaluation/stress_data.ipynb #bec5e92b
+# %% ../../nbs/internals/evaluation/stress_data.ipynb #1ebd3655
 def _rival_errors(rival: Any, name: str, window: pd.DataFrame, seeds: Iterable[int]) -> dict[str, float]:
     errors = {method: list[float]() for method in ("ols", "shrinkage")}
     for seed in seeds:
@@ -82,7 +82,8 @@ def _window_trials(
     name, options = "coin" if carryover else "alternation", {"outcome": "y", "time": "day", "carryover": carryover}
     for number, table in enumerate(series()):
         effects = np.multiply(sizes, table.y.std() / 10)
-        for start in range(past, len(table) - 27, 28):
+        step = 28 if len(table) > 2000 else 4
+        for start in range(past, len(table) - 27, step):
             if (start - past) % 364 == 0:
                 design, notes = planned(plan, table[start - past : start], 28, **options)
                 rival = planned(plan, table[start - past : start], 28, solver=name, **options)[0]
@@ -91,7 +92,7 @@ def _window_trials(
             fit = design.estimate(window, arms, window.y * (1 + lift * (arms > 0)) + lingering(effects, arms > 0))
             tosses = range(5 * seed, 5 * seed + (5 if carryover else 1))
             rivals = {} if lift or carryover is None else _rival_errors(rival, name, window, tosses)
-            yield Trial(fit, effects.sum() + lift * window.y.mean(), notes, start, rivals)
+            yield Trial(fit, effects.sum() + lift * window.y.mean(), notes, start // 28, rivals)
 
 
 def series_scenarios() -> list[Scenario]:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['unit_scenarios', 'period_scenarios', 'unrecorded_effect', 'day_scenarios']
 
-# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #4f67df8d
+# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #458432eb
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -17,11 +17,11 @@ from ..core.arrays import BOTH_ARMS, Array
 from ..designs.day_planning import plan_dynamic
 from .day_trials import play_days
 from .runner import Budget
-from .stress import HISTORIES, Draw, Scenario, Treat, Trial, lingering, planned, unit_trials
+from .stress import HISTORIES, Draw, Scenario, Trial, lingering, planned, unit_trials
 from ..worlds.days import PaperDays
 from ..worlds.setups import SETUP_1, SETUP_2
 
-# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #72c9919c
+# %% ../../nbs/internals/evaluation/stress_worlds.ipynb #1e6cb9d9
 def _covariates(rng: Generator, size: int) -> pd.DataFrame:
     return pd.DataFrame(rng.normal(size=(size, 2)), columns=["x1", "x2"])
 
@@ -56,8 +56,8 @@ def _shops(rng: Generator, size: int, past: bool) -> pd.DataFrame:
     return table.assign(visits=visits, y=rng.binomial(visits.astype(int), 0.1 * (visits / 300) ** -0.2))
 
 
-def _adding(effect: float) -> Treat:
-    return lambda units, treated, rng: units.y + effect * treated
+def _add(effect: float, units: pd.DataFrame, treated: Array, rng: Generator) -> pd.Series:
+    return units.y + effect * treated
 
 
 def _lift(units: pd.DataFrame, treated: Array, rng: Generator) -> pd.Series:
@@ -82,10 +82,10 @@ def _pooled_rate_trials(budget: Budget) -> Iterator[Trial]:
 def unit_scenarios() -> list[Scenario]:
     shifted = partial(_setup_1, shift=0.7)
     return [
-        Scenario("Setup 1, no trap", partial(unit_trials, _setup_1, _adding(2), 2, 28)),
+        Scenario("Setup 1, no trap", partial(unit_trials, _setup_1, partial(_add, 2), 2, 28)),
         Scenario(
             "5% yes/no, a fifth of 300 treated, no effect",
-            partial(unit_trials, _rare_events, _adding(0), 0, 300, treated_share=0.2),
+            partial(unit_trials, _rare_events, partial(_add, 0), 0, 300, treated_share=0.2),
             "few events",
         ),
         Scenario(
@@ -99,7 +99,9 @@ def unit_scenarios() -> list[Scenario]:
             "dominate",
         ),
         Scenario("the same without past outcomes", partial(unit_trials, _stores, _lift, 10, 40), "dominate"),
-        Scenario("a constant added to those stores", partial(unit_trials, _stores, _adding(10), 10, 40), "dominate"),
+        Scenario(
+            "a constant added to those stores", partial(unit_trials, _stores, partial(_add, 10), 10, 40), "dominate"
+        ),
         Scenario(
             "10% lift on revenue, 80% zeros, a fifth treated",
             partial(unit_trials, _revenue, _lift, 1, 100, treated_share=0.2),
@@ -125,7 +127,7 @@ def unit_scenarios() -> list[Scenario]:
         ),
         Scenario(
             "a drift of 3 sd, a fifth treated",
-            partial(unit_trials, partial(_setup_1, drift=3), _adding(2), 2, 40, treated_share=0.2),
+            partial(unit_trials, partial(_setup_1, drift=3), partial(_add, 2), 2, 40, treated_share=0.2),
         ),
     ]
 

@@ -134,16 +134,23 @@ class ScheduleRule(Rule):
         tally.memory["block_arms"][:, now] = arms
         tally.memory["block_features"][:, now] = self.loadings * phi
 
-# %% ../../nbs/beyond/18_schedules.ipynb #aba53fed
+# %% ../../nbs/beyond/18_schedules.ipynb #117d9d52
 LONGEST_BLOCK = 56  # eight weeks; the search grows with the fourth power of this
 
 
 def schedule_rule(
-    noise: SeriesNoise, loadings: Array, n: int, carryover: int, share: float, rng: Generator, trust: float = 0.25
+    noise: SeriesNoise,
+    loadings: Array,
+    n: int,
+    carryover: int,
+    share: float,
+    rng: Generator,
+    cycle_of_two: float = 0.0,
+    trust: float = 0.25,
 ) -> ScheduleRule:
     """Plans for the history's calendar, `trust` times the rest of its noise, and twice a typical series' noise."""
     length = max(math.ceil(n / math.ceil(n / LONGEST_BLOCK)), min(n, 4 * (carryover + 1)))
     positions = np.arange(length)
     own = replace(noise, autocovariance=trust * noise.autocovariance).covariance(positions, 1.0)
-    covariance = own + 2 * typical_noise().covariance(positions, 1.0)
+    covariance = own + 2 * typical_noise(cycle_of_two).covariance(positions, 1.0)
     return ScheduleRule(search_schedules(covariance, carryover, share, rng), covariance, loadings, carryover, share)
