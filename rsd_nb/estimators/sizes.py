@@ -46,7 +46,7 @@ def _floored_log(y: Array) -> Array:
     """The log, with zeros at half of the least positive value."""
     return np.log(np.maximum(y, np.where(y > 0, y, np.inf).min(axis=1, keepdims=True) / 2))
 
-# %% ../../nbs/beyond/15_sizes.ipynb #dcfbe060
+# %% ../../nbs/beyond/15_sizes.ipynb #fe729d0d
 class SizeFit(NamedTuple):
     size: Array  # (runs, n): midway between a unit's means under the two arms
     log_ratio: Array  # β, the proportional part of the effect
@@ -60,6 +60,8 @@ class SizeModel:
 
     least_evidence: float = 3.0  # the log Bayes factor over the additive model that is needed to leave it
     most_unexplained: float = 0.6  # of the logs' variance; beyond it, the covariates do not tell a unit's size
+    wide_spread: float = 0.7  # of the logs; beyond it, the additive model must win by that margin instead
+    clear_effect: float = 3.0  # in standard errors; a smaller effect's variation with size is lost in the noise
     most_zeros: float = 0.2  # beyond this share, a log scale describes the outcomes badly
     slope_penalty: float = 0.1  # these two steady the fitted sizes, which only weight the units
     basis_penalty: float = 2.0
@@ -86,13 +88,17 @@ class SizeModel:
         return fit
 
     def is_favoured(self, shrinkage: Shrinkage, units: Units, additive_evidence: Array) -> Array:
-        """For each run, whether the logs are explained clearly better than the outcomes themselves."""
-        logs, noise = _floored_log(units.y), shrinkage.noise_models(units.arms, np.arange(units.y.shape[1]))
-        rescaled = logs * np.exp(logs.mean(axis=1, keepdims=True))  # then the Jacobian is 1
-        basis = shrinkage.basis(units.phi, units.arms)
-        mixture, evidence = shrinkage.average(_blocks_with_logs(shrinkage, units), basis, rescaled, noise)
-        unexplained = mixture.se**2 * units.y.shape[1] * units.arms.var(axis=1) / 4 / rescaled.var(axis=1)
-        return (evidence > additive_evidence + self.least_evidence) & (unexplained < self.most_unexplained)
+        """For each run, whether to use this model and not the additive one."""
+        _, phi, arms, y = units
+        noise, basis = shrinkage.noise_models(arms, np.arange(y.shape[1])), shrinkage.basis(phi, arms)
+        blocks, logs = _blocks_with_logs(shrinkage, units), _floored_log(y)
+        typical = np.exp(logs.mean(axis=1, keepdims=True))  # with these factors the Jacobians are 1
+        on_logs, log_evidence = shrinkage.average(blocks, basis, typical * logs, noise)
+        root_evidence = shrinkage.average(blocks, basis, 2 * np.sqrt(typical * y), noise)[1]
+        unexplained = on_logs.se**2 * y.shape[1] * arms.var(axis=1) / 4 / (typical * logs).var(axis=1)
+        matters = (log_evidence > root_evidence) | (np.abs(on_logs.mean) > self.clear_effect * on_logs.se)
+        margin = np.where(logs.std(axis=1) > self.wide_spread, -self.least_evidence, self.least_evidence)
+        return (log_evidence > additive_evidence + margin) & (unexplained < self.most_unexplained) & matters
 
     def __call__(self, shrinkage: Shrinkage, units: Units, level: float) -> Fit:
         _, phi, arms, y = units

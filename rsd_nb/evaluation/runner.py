@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['BUDGETS', 'Budget', 'current_budget', 'code_version', 'run_jobs']
 
-# %% ../../nbs/internals/evaluation/runner.ipynb #073176b2
+# %% ../../nbs/internals/evaluation/runner.ipynb #89b769eb
 import hashlib
 import os
 import warnings
@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import rsd_nb
 from ..bandit.networks import Training
-from ..core.inputs import check_choice
+from ..core.inputs import RsdWarning, check_choice
 from ..dynamic.actors import DayTraining
 
 # %% ../../nbs/internals/evaluation/runner.ipynb #a6f4a468
@@ -61,7 +61,7 @@ BUDGETS = {
 def current_budget() -> Budget:
     return BUDGETS[check_choice("RSD_BUDGET", os.environ.get("RSD_BUDGET", "quick"), BUDGETS)]
 
-# %% ../../nbs/internals/evaluation/runner.ipynb #9c37e2e2
+# %% ../../nbs/internals/evaluation/runner.ipynb #6daa26bc
 def _is_display(path: Path) -> bool:
     return path.parent.name == "live" or path.stem in ("figures", "plotting", "_modidx")
 
@@ -74,7 +74,8 @@ def code_version() -> str:
 def _compute(function: Callable[..., Any], settings: dict[str, Any], version: str) -> Any:
     from rsd_nb.core.torch_tools import torch_session
 
-    with threadpool_limits(1), torch_session("cpu"):
+    with threadpool_limits(1), torch_session("cpu"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RsdWarning)  # advice to a user, which a study does not need
         return function(**settings)
 
 
