@@ -26,7 +26,7 @@ from ..tables.cells import fold
 from ..tables.columns import classify, describe
 from ..tables.files import read_table
 
-# %% ../../nbs/internals/live/commands.ipynb #ccd89b74
+# %% ../../nbs/internals/live/commands.ipynb #a4ff7e2b
 def _plain(value: Any) -> Any:
     """Data for strict JSON, in which a number that is not finite is null."""
     if isinstance(value, dict):
@@ -50,7 +50,7 @@ def _read(args: Namespace, path: str, text: list[str]) -> pd.DataFrame:
 
 def _as_lines(record: dict[str, Any]) -> str:
     return "\n".join(
-        f"{key.replace('_', ' '):18}{listing(value) or 'none' if isinstance(value, list) else value}"
+        f"{key.replace('_', ' '):18}{listing(value or []) or 'none' if isinstance(value, list | None) else value}"
         for key, value in record.items()
     )
 
