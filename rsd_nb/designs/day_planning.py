@@ -43,7 +43,7 @@ DAY_SOLVERS = ("dp", "greedy", "nrd", "paper", "paper-greedy", "coin", "switchba
 WHOLE_DAY_SOLVERS = {"dp": "dp", "greedy": "greedy", "nrd": "dp", "coin": "coin", "daily": "alternation"}  # for periods
 DAY_NU2, PAPER_DAY_NU2, WHOLE_DAY_NU2, MAX_DAYS = 1.5, 1.0, 0.3, 1000
 
-# %% ../../nbs/internals/designs/day_planning.ipynb #340e5033
+# %% ../../nbs/internals/designs/day_planning.ipynb #a0086371
 @dataclass(frozen=True, kw_only=True)
 class DayOptions(Options):
     """The arguments of `plan_dynamic` that are not about columns."""
@@ -68,6 +68,14 @@ class DayOptions(Options):
         check_between("nu2", self.nu2 or 0, 0, 1e6)
         if not isinstance(self.training, DayTraining | None):
             raise InputError("training must be an rsd.DayTraining, such as rsd.DayTraining(epochs=20).")
+
+    @property
+    def stated_carryover(self) -> str | None:
+        return "any" if self.washout else self.carryover
+
+    @property
+    def trains_as_published(self) -> bool:
+        return self.training is not None and self.training.paper_algorithm
 
 # %% ../../nbs/internals/designs/day_planning.ipynb #669dbcbd
 def _standardized_step(transition: Step, space: DaySpace) -> Step:
@@ -159,13 +167,13 @@ def _plan_tuned(log: Log, n_days: int, solver: str, options: DayOptions) -> tupl
     trained = train_drift_actors(bound, days, training, options.seed, options.device, options.progress)
     return model, keep_if_better(trained, days, options.seed + 1), nu2
 
-# %% ../../nbs/internals/designs/day_planning.ipynb #fc1510b0
+# %% ../../nbs/internals/designs/day_planning.ipynb #c5cec313
 def _plan_within_days(log: Log, n_days: int, solver: str, options: DayOptions) -> DayEngine:
     _check_day_size(log, n_days, len(owners(log.coder)))
     if options.transition and any(log.coder.levels):
         raise InputError("A supplied transition needs numeric covariates. Code the categories as numbers.")
     options = replace(options, nu2=0.0) if solver == "nrd" else options
-    by_training = solver in ("dp", "nrd") and options.training and options.training.paper_algorithm
+    by_training = solver in ("dp", "nrd") and options.trains_as_published
     planner = _plan_as_published if solver in ("paper", "paper-greedy") or by_training else _plan_tuned
     model, rule, nu2 = planner(log, n_days, solver, options)
     allocator = day_allocator(rule, n_days, log.coded.shape[1], model.space.p, float(options.randomness))
@@ -177,7 +185,7 @@ def _plan_within_days(log: Log, n_days: int, solver: str, options: DayOptions) -
 def _margins(log: Log) -> Margins:
     return Margins.fit(np.concatenate(log.coded), log.coder)
 
-# %% ../../nbs/internals/designs/day_planning.ipynb #247a3863
+# %% ../../nbs/internals/designs/day_planning.ipynb #43ea9676
 def _plan_whole_days(log: Log, n_days: int, solver: str, options: DayOptions) -> WholeDayEngine:
     if solver not in WHOLE_DAY_SOLVERS or options.transition:
         what = "A supplied transition" if options.transition else f"Solver {solver!r}"
@@ -206,16 +214,15 @@ def _plan_whole_days(log: Log, n_days: int, solver: str, options: DayOptions) ->
 
 def keeps_whole_days(solver: str, options: DayOptions) -> bool:
     """Whether these choices leave `carryover="any"` open."""
-    by_paper = options.training is not None and options.training.paper_algorithm
-    return solver_name(solver, DAY_SOLVERS, "switchback") in WHOLE_DAY_SOLVERS and not (options.transition or by_paper)
+    return solver_name(solver, DAY_SOLVERS, "switchback") in WHOLE_DAY_SOLVERS and not (
+        options.transition or options.trains_as_published
+    )
 
 
 def build_day_engine(log: Log, n_days: int, solver: str, options: DayOptions) -> IntervalEngine:
     n_days = check_count("n_days", n_days, 1, MAX_DAYS)
     solver, log = solver_name(solver, DAY_SOLVERS, switchback="switchback"), log.days(slice(-2000, None))
-    carryover = options.carryover or ("any" if options.washout else None)
-    if carryover is None:
-        carryover = choose_carryover(log, n_days, keeps_whole_days(solver, options))
+    carryover = options.stated_carryover or choose_carryover(log, n_days, keeps_whole_days(solver, options))
     return (_plan_whole_days if carryover == "any" else _plan_within_days)(log, n_days, solver, options)
 
 # %% ../../nbs/internals/designs/day_planning.ipynb #cd2170bc

@@ -53,7 +53,7 @@ def _check_order(calendar: Calendar, table: pd.DataFrame) -> None:
             f"Give all {len(calendar.labels)} intervals of each day once, in time order."
         )
 
-# %% ../../nbs/internals/designs/days.ipynb #5ee43ae8
+# %% ../../nbs/internals/designs/days.ipynb #48b1969e
 def complete_days(y: Array, intervals: int, missing: str, washout: int = 0) -> tuple[Array, Array, list[str]]:
     """The rows (days, T) of every whole day, which of those days have all their measured outcomes, and a note."""
     days, extra = divmod(len(y), intervals)
@@ -100,13 +100,13 @@ def _estimate_days(engine: "DayEngine", table: pd.DataFrame, arms: Any, outcomes
             "Earlier arms of a day predict the outcome beyond the covariates, so some carryover goes unrecorded and "
             "this estimate is biased. An experiment planned with carryover='any' would hold."
         )
-    summary = engine.estimate_runs(Runs(coded[None, rows], signs[None, rows], y[None, rows]), method, question.level)
-    scale = "ratio" if is_ratio else "additive"
-    fit = Fit.of(summary, y[rows].mean(keepdims=True)[0], (signs[rows] > 0).mean(keepdims=True)[0], scale)
+    run = Runs(coded[None, rows], signs[None, rows], y[None, rows], is_ratio=is_ratio)
+    summary = engine.estimate_runs(run, method, question.level)
+    fit = Fit.of(summary, y[rows].mean(keepdims=True)[0], (signs[rows] > 0).mean(keepdims=True)[0], run.scale)
     pooled = ["The planning log's days respond to the arms as the experiment's do."] * bool(
         engine.estimator.pilot and method != "ols"
     )
-    return build_estimate(fit, question, signs[rows], day_estimand(scale), _THROUGH_COVARIATES + pooled, notes)
+    return build_estimate(fit, question, signs[rows], day_estimand(run.scale), _THROUGH_COVARIATES + pooled, notes)
 
 # %% ../../nbs/internals/designs/days.ipynb #65fcc68b
 class IntervalEngine(Engine):

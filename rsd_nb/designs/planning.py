@@ -149,7 +149,7 @@ def _trained_rule(model: WorkingModel, n: int, pool: Array, options: UnitOptions
     )
     return ValueRule(objective, value, n)
 
-# %% ../../nbs/internals/designs/planning.ipynb #b53c0f80
+# %% ../../nbs/internals/designs/planning.ipynb #911e2351
 _FAINT_CYCLE, _ENOUGH_FOR_CYCLES = 0.3, 60  # with fewer outcomes, a cycle of half the noise's size is often missed
 
 
@@ -179,8 +179,7 @@ def _check_solver(solver: str, past: Past, model: WorkingModel) -> None:
 def _period_estimator(past: Past, prognosis: Prognosis, n: int, p: int, carryover: int) -> PeriodEstimator:
     if n < (needed := max(4 * (carryover + 1), p + carryover + 3)) and carryover:
         raise InputError(f"carryover={carryover} needs at least {needed} periods here, not {n}. Use longer periods.")
-    ticks = np.arange(len(past.coded)) if past.ticks is None else past.ticks
-    noise = None if prognosis.errors is None else learn_noise(prognosis.errors, ticks)
+    noise = None if prognosis.errors is None else learn_noise(prognosis.errors, past.periods)
     return PeriodEstimator(noise or typical_noise(_FAINT_CYCLE), carryover)
 
 # %% ../../nbs/internals/designs/planning.ipynb #004a9a17

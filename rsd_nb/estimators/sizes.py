@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = ['Units', 'SizeFit', 'SizeModel']
 
-# %% ../../nbs/beyond/15_sizes.ipynb #b945ddd3
+# %% ../../nbs/beyond/15_sizes.ipynb #2d3e585c
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
-from .results import Fit, TMixture
+from .results import Fit, TMixture, widen_limits
 from .shrinkage import Blocks, Shrinkage
 
 # %% ../../nbs/beyond/15_sizes.ipynb #003d6fd6
@@ -108,7 +108,7 @@ class SizeModel:
         blocks = np.dstack([flat, sizes.small_units]), slopes, none
         return _on_original_scale(shrinkage.average(blocks, basis, sizes.response, noise)[0], sizes, arms, y, level)
 
-# %% ../../nbs/beyond/15_sizes.ipynb #08785c70
+# %% ../../nbs/beyond/15_sizes.ipynb #0ec53ae6
 def _on_original_scale(mixture: TMixture, sizes: SizeFit, arms: Array, y: Array, level: float) -> Fit:
     beta = sizes.log_ratio[:, None]
     centres = 2 * np.tanh(beta / 2) + (mixture.centres - beta) / np.cosh(beta / 2)
@@ -119,15 +119,13 @@ def _on_original_scale(mixture: TMixture, sizes: SizeFit, arms: Array, y: Array,
     lean = (sizes.size * arms).sum(axis=1) / sizes.size.sum(axis=1)
     midpoint = y.mean(axis=1) / (1 + gap * lean / 2)
     size_error = sizes.size.std(axis=1, ddof=1) / sizes.size.mean(axis=1) / np.sqrt(y.shape[1])
-    z = (high - low) / (2 * se)
-
-    def widened(part: Array | float) -> Array:
-        """The limits, if this part of the effect also errs with the mean size of other units like these."""
-        limits = np.stack([low, high])
-        return gap + np.array([[-1], [1]]) * np.hypot(limits - gap, np.minimum(z * size_error * part, 1) * limits)
+    limits, z = np.stack([low, high]), (high - low) / (2 * se)
 
     constant_part = np.clip(1 - 2 * np.tanh(sizes.log_ratio / 2) / np.where(gap == 0, 1, gap), 0, 1)
     with np.errstate(divide="ignore"):
-        relative = [limit / (1 - limit / 2) for limit in np.clip(widened(constant_part), -2, 2)]
-    absolute = midpoint * np.array([gap, np.hypot(se, gap * size_error), *widened(1.0)])
+        relative = [
+            limit / (1 - limit / 2)
+            for limit in np.clip(widen_limits(gap, limits, z * size_error * constant_part), -2, 2)
+        ]
+    absolute = midpoint * np.array([gap, np.hypot(se, gap * size_error), *widen_limits(gap, limits, z * size_error)])
     return Fit._make([*absolute, p_value, midpoint * (1 - gap / 2), *relative, np.full(len(y), "proportional", object)])

@@ -29,12 +29,12 @@ from ..features.logs import Log, read_log
 from ..theory.mse import regressors, with_intercept
 from ..worlds.days import DayWorld
 
-# %% ../../nbs/internals/evaluation/day_trials.ipynb #37618319
+# %% ../../nbs/internals/evaluation/day_trials.ipynb #433898c4
 def _planner(log: Log, n_days: int, carryover: str) -> Callable[[str, DayOptions], Engine]:
     """Plans with this carryover, where a design names none."""
 
     def plan(solver: str, options: DayOptions) -> Engine:
-        if options.carryover is None and not options.washout:
+        if options.stated_carryover is None:
             whole_days = carryover == "any" and keeps_whole_days(solver, options)
             if carryover == "any" and not whole_days:
                 warn(

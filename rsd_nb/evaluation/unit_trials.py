@@ -87,7 +87,7 @@ def _simulated_outcomes(past: Past, coded: Array, rng: Generator) -> Array:
         return y
     return y + np.stack([simulated_curve(z, rng) for z in margins(coded)[1]])
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #225a9ae5
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #18ac917c
 class ShortSeries(NamedTuple):
     fitted: Array  # for each row of the history
     rho: float
@@ -100,9 +100,8 @@ class ShortSeries(NamedTuple):
         y = past.as_rates().untreated()
         if y is None or not past.consecutive or not n <= (known := np.isfinite(y)).sum() < 3 * n or is_yes_no(y[known]):
             return None
-        ticks = np.arange(len(y)) if past.ticks is None else past.ticks
-        cycle = find_cycle(y, ticks)
-        columns = np.c_[np.eye(cycle)[ticks % cycle], np.arange(len(y)), expand(past.coded, past.coder)]
+        cycle = find_cycle(y, past.periods)
+        columns = np.c_[np.eye(cycle)[past.periods % cycle], np.arange(len(y)), expand(past.coded, past.coder)]
         slopes, _, rank, _ = np.linalg.lstsq(columns[known], y[known], rcond=None)
         left, df = (y - columns @ slopes)[known], int(known.sum() - rank - 1)
         if df < 5:
@@ -119,13 +118,13 @@ class ShortSeries(NamedTuple):
         surprises[:, 0] /= np.sqrt(1 - self.rho**2)
         return self.fitted[rows] + lfilter([1], [1, -self.rho], surprises)
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #adb09019
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #82040b95
 def _responses(
-    past: Past, held: Array, chosen: Array, effect: float, rng: Generator
+    past: Past, short: ShortSeries | None, held: Array, chosen: Array, effect: float, rng: Generator
 ) -> tuple[Callable[[Array], Array], float]:
     """How the chosen rows answer the arms, and the true effect."""
     y = past.untreated()
-    if short := ShortSeries.fit(past, chosen.shape[1]):
+    if short:
         warn("The history is short, so its noise is simulated and not replayed. The coverage shown assumes that noise.")
         simulated = short.draw(chosen, rng)
         return lambda arms: simulated, 0.0
@@ -147,7 +146,9 @@ def planning_halves(rows: Array, n: int, runs: int) -> list[tuple[Array, int]]:
     return list(zip(np.array_split(rows, 2), (runs - runs // 2, runs // 2), strict=True))
 
 
-def history_folds(past: Past, n: int, runs: int, seed: int, effect: float = 0.0) -> Iterator[Fold]:
+def history_folds(
+    past: Past, n: int, runs: int, seed: int, effect: float = 0.0, short: ShortSeries | None = None
+) -> Iterator[Fold]:
     rng, y = np.random.default_rng([seed, 1]), past.as_rates().y
     rows = np.arange(len(past.coded)) if y is None else np.flatnonzero(np.isfinite(y))
     rows = rows if past.consecutive else rng.permutation(rows)
@@ -159,11 +160,11 @@ def history_folds(past: Past, n: int, runs: int, seed: int, effect: float = 0.0)
             planning = replace(past, y=np.where(np.isin(np.arange(len(past.y)), held), np.nan, past.y))
         ticks, is_ratio = None if past.ticks is None else past.ticks[chosen], past.denominators is not None
         drawn = Runs(past.coded[chosen], np.empty(0), np.empty(0), ticks, is_ratio)
-        outcomes, truth = _responses(past, held, chosen, effect, rng)
-        clusters = np.arange(count) if ShortSeries.fit(past, n) else clusters
+        outcomes, truth = _responses(past, short, held, chosen, effect, rng)
+        clusters = np.arange(count) if short else clusters
         yield _fold(planning, drawn, rng.random(chosen.shape), outcomes, truth, clusters)
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #7c783d69
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #59dcd27a
 def _rivals(past: Past, n: int, arguments: dict[str, Any]) -> dict[str, Any]:
     halves = not any(arguments.get(name) for name in ("treated_share", "noise_ratio")) and "arm" not in arguments
     classical = ["alternation", "neyman", "bayesian", "atkinson", "minimization"] if halves else ["neyman"]
@@ -179,8 +180,6 @@ def _history_error(past: Past, n: int) -> float:
     if y is None:
         return 0.0
     known = np.flatnonzero(np.isfinite(y))
-    if short := ShortSeries.fit(past, n):
-        return float(np.sqrt(6 / short.df))
     if past.consecutive:
         return windows_error(len(known), n)
     x, y = with_intercept(expand(past.coded[known[:20_000]], past.coder)), y[known[:20_000]]
@@ -199,5 +198,7 @@ def rehearse_units(request: Request) -> Rehearsal:
     past = read_past(history, **request.columns("covariates", "outcome", "time", "arm", "categorical", "denominator"))
 
     effect = typical_effect(past.as_rates().y)
-    folds = list(history_folds(past, n, request.runs, request.seed, request.effect or effect))
-    return Rehearsal(folds, effect, _rivals(past, n, arguments), _history_error(past, n))
+    short = ShortSeries.fit(past, n)
+    folds = list(history_folds(past, n, request.runs, request.seed, request.effect or effect, short))
+    history_error = float(np.sqrt(6 / short.df)) if short else _history_error(past, n)
+    return Rehearsal(folds, effect, _rivals(past, n, arguments), history_error)

@@ -17,7 +17,7 @@ from .ratios import linearize, past_denominators
 from ..tables.columns import find_column, numeric_column, ordered_column, read_arms
 from ..tables.files import Source, as_table
 
-# %% ../../nbs/internals/features/history.ipynb #f459bf37
+# %% ../../nbs/internals/features/history.ipynb #be7039d9
 @dataclass(frozen=True)
 class Past:
     """A coded history, in time order if `consecutive`. Unknown outcomes are NaN."""
@@ -31,6 +31,11 @@ class Past:
     clock: Clock | None = None
     ticks: Array | None = None
     denominators: Array | None = None  # then y holds the numerators
+
+    @property
+    def periods(self) -> Array:
+        """Each row's tick, or its number if the times have no clock."""
+        return np.arange(len(self.coded)) if self.ticks is None else self.ticks
 
     def as_rates(self) -> "Past":
         """A ratio as one outcome for each unit."""

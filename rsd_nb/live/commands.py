@@ -92,7 +92,7 @@ def run_check(args: Namespace) -> None:
     if problems := [column["summary"]["problem"] for column in columns if "problem" in column["summary"]]:
         raise InputError(" ".join(problems))
 
-# %% ../../nbs/internals/live/commands.ipynb #b2e62bcc
+# %% ../../nbs/internals/live/commands.ipynb #0874a445
 def _flags(names: Iterable[str]) -> str:
     return " and ".join(f"--{name.replace('_', '-')}" for name in names)
 
@@ -107,7 +107,7 @@ def _design_arguments(args: Namespace) -> tuple[Kind, int, dict[str, Any]]:
             raise InputError(f"{_flags(misplaced[:1])} does not apply {condition}.")
     if not given.keys() >= set(kind.marks):
         raise InputError(f"A design {kind.title} needs both {_flags(kind.marks)}.")
-    shared: tuple[str, ...] = (
+    shared = (
         "covariates",
         "outcome",
         "arm",
@@ -117,8 +117,9 @@ def _design_arguments(args: Namespace) -> tuple[Kind, int, dict[str, Any]]:
         "randomness",
         "seed",
         "device",
+        "carryover",
+        "denominator",
     )
-    shared += ("carryover", "denominator")
     return kind, given[kind.size_flag], _given(args, *shared, *kind.own_arguments) | {"progress": not args.quiet}
 
 

@@ -20,7 +20,7 @@ from ..storage.ledger import DENOMINATOR, Assignment, Outcome
 from ..tables.cells import fold
 from ..tables.columns import find_column
 
-# %% ../../nbs/internals/live/record.ipynb #49d6b684
+# %% ../../nbs/internals/live/record.ipynb #39f4bce8
 @dataclass(frozen=True)
 class Record:
     design: BaseDesign
@@ -65,7 +65,7 @@ class Record:
     def recorded(self) -> int:
         return int(self.units.outcome.notna().sum())
 
-    @property
+    @cached_property
     def awaiting(self) -> list[str]:
         """The assigned units that still need an outcome, or its denominator."""
         gaps = self.units.drop(columns=["unit", "arm"]).isna().any(axis=1)
@@ -109,17 +109,14 @@ class Record:
         peek = f"{progress} Do not stop because of this peek; wait for the rest."
         return with_warnings(fit, [peek] if self.awaiting and len(units) == n else [])
 
-# %% ../../nbs/internals/live/record.ipynb #d528430d
+# %% ../../nbs/internals/live/record.ipynb #d8fd2090
 def _replay(record: Record) -> list[int]:
     engine = record.design.engine
     coded = engine.coder.encode(record.covariates)
     if not engine.reads_outcomes:
         return list(map(int, engine.allocate(coded, coins(record.seed, len(coded)))))
-    enrolment, arms, waiting = (
-        Enrolment(engine, record.seed),
-        [],
-        [row for row in reversed(record.reported) if row.name is None],
-    )
+    enrolment, arms = Enrolment(engine, record.seed), []
+    waiting = [row for row in reversed(record.reported) if row.name is None]
     for unit in coded:
         while waiting and waiting[-1].assigned <= enrolment.assigned:
             outcome = waiting.pop()
