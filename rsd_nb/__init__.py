@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from .designs.public import Design as Design
     from .designs.public import DynamicDesign as DynamicDesign
     from .designs.public import Run as Run
+    from .designs.public import SiteDesign as SiteDesign
+    from .designs.site_planning import plan_sites as plan_sites
     from .dynamic.actors import DayTraining as DayTraining
     from .estimators.results import Estimate as Estimate
     from .evaluation.comparison import compare as compare
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from .worlds.bikes import bike_days as bike_days
     from .worlds.bikes import bike_hours as bike_hours
     from .worlds.days import PaperDays as PaperDays
+    from .worlds.panels import station_days as station_days
     from .worlds.setups import SETUP_1 as SETUP_1
     from .worlds.setups import SETUP_2 as SETUP_2
     from .worlds.setups import World as World
@@ -36,7 +39,8 @@ if TYPE_CHECKING:
 _MODULES = {
     "designs.planning": ["plan"],
     "designs.day_planning": ["plan_dynamic"],
-    "designs.public": ["DynamicDesign", "Design", "Run"],
+    "designs.site_planning": ["plan_sites"],
+    "designs.public": ["DynamicDesign", "SiteDesign", "Design", "Run"],
     "estimators.results": ["Estimate"],
     "evaluation.comparison": ["compare", "plot_comparison"],
     "designs.loading": ["load"],
@@ -46,6 +50,7 @@ _MODULES = {
     "bandit.networks": ["Training"],
     "dynamic.actors": ["DayTraining"],
     "worlds.bikes": ["bike_days", "bike_hours"],
+    "worlds.panels": ["station_days"],
     "worlds.setups": ["World", "SETUP_1", "SETUP_2"],
     "worlds.days": ["PaperDays"],
     "worlds.bike_simulator": ["BikeDays"],

@@ -60,7 +60,7 @@ class Question:
         if self.population is not None:
             check_choice("population", self.population, ["history", "experiment"])
 
-# %% ../../nbs/internals/designs/engine.ipynb #2ce92935
+# %% ../../nbs/internals/designs/engine.ipynb #872e3315
 class Engine(ABC):
     solver: str
     columns: tuple[ColumnRole, ...]
@@ -86,6 +86,18 @@ class Engine(ABC):
     def measured(self, count: int) -> Array:
         """Which of the first `count` units need an outcome."""
         return np.ones(count, bool)
+
+    def is_complete(self, coded: Array) -> bool:
+        """Whether these units reach the end of the experiment."""
+        return len(coded) == self.n
+
+    def schedule(self, coin: float, coded: Array) -> pd.DataFrame:
+        """Every arm in advance, given the first coin and the units so far."""
+        raise InputError("This design picks each arm as its unit arrives. Only a site design has a schedule.")
+
+    def unit_names(self, table: pd.DataFrame) -> list[str] | None:
+        """The rows' names, if the design can tell them without a column of names."""
+        return None
 
     def column(self, role: str) -> str | None:
         """The history's column with this role."""

@@ -3,25 +3,25 @@
 # %% auto #0
 __all__ = ['open_design', 'load']
 
-# %% ../../nbs/internals/designs/loading.ipynb #194452e9
+# %% ../../nbs/internals/designs/loading.ipynb #ba12b1b0
 import os
 from typing import Any, cast
 
-from .public import DESIGNS, BaseDesign, Design, DynamicDesign
+from .public import DESIGNS, BaseDesign, Design, DynamicDesign, SiteDesign
 from .records import from_record
 from ..features.sieves import BasisFunction
 from ..storage.corrections import corrected
 from ..storage.database import transaction
 from ..storage.documents import read_file
 
-# %% ../../nbs/internals/designs/loading.ipynb #ca1b79fd
+# %% ../../nbs/internals/designs/loading.ipynb #3601e4b1
 def open_design(file: dict[str, Any], basis: BasisFunction | None) -> BaseDesign:
     record, notices = corrected(file)
     engine = from_record(record, basis)
     return DESIGNS[type(engine)](engine, notices)
 
 
-def load(path: str | os.PathLike[str], *, basis: BasisFunction | None = None) -> Design | DynamicDesign:
+def load(path: str | os.PathLike[str], *, basis: BasisFunction | None = None) -> Design | DynamicDesign | SiteDesign:
     """The design in a file from `design.save` or `rsd plan`. Pass `basis` again if it was your own function."""
     with transaction(path) as db:
-        return cast(Design | DynamicDesign, open_design(read_file(db), basis))
+        return cast(Design | DynamicDesign | SiteDesign, open_design(read_file(db), basis))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['CLASSES', 'attributes', 'to_record', 'from_record']
 
-# %% ../../nbs/internals/designs/records.ipynb #6424f0f5
+# %% ../../nbs/internals/designs/records.ipynb #ad362ca3
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ from ..bandit.rivals import Minimization
 from ..core.inputs import InputError
 from .days import DayEngine
 from .periods import PeriodEngine
+from .sites import SiteEngine
 from .units import UnitEngine
 from .whole_days import WholeDayEngine
 from ..dynamic.baselines import NMDP, TMDP
@@ -34,6 +35,8 @@ from ..estimators.days import DayEstimator, DaySettings, Pilot
 from ..estimators.periods import PeriodEstimator, PeriodSettings
 from ..estimators.randomization import RandomizationTest
 from ..estimators.shrinkage import Shrinkage, ShrinkagePrior
+from ..estimators.site_effects import SiteSettings
+from ..estimators.sites import SiteEstimator
 from ..estimators.sizes import SizeModel
 from ..features.clock import Clock
 from ..features.coding import Coder, ColumnRole
@@ -41,13 +44,18 @@ from ..features.day_space import DaySpace
 from ..features.learning import CurveGroups, Forecast, PenaltySearch
 from ..features.legendre import LegendreSieve
 from ..features.logs import Calendar
+from ..features.panel import Panel, PanelCoder
 from ..features.series import SeriesNoise
 from ..features.sieves import BasisFunction, CustomSieve, Margins, RankSieve, SplineSieve
+from ..features.site_covariates import SiteCovariates
+from ..features.site_noise import SiteNoise
 from ..features.space import FeatureSpace
+from ..features.timetable import Timetable
 from ..schedules.search import ScheduleRule
+from ..schedules.sites import RandomSplit, SchedulePool, SiteCoin
 from ..storage.schema import field_types
 
-# %% ../../nbs/internals/designs/records.ipynb #a58ab5c3
+# %% ../../nbs/internals/designs/records.ipynb #bbe1b0e2
 CLASSES: dict[str, Any] = {
     "single_units": UnitEngine,
     "units": UnitEngine,  # read only: a class is saved as its first kind
@@ -107,6 +115,17 @@ CLASSES: dict[str, Any] = {
     "pilot": Pilot,
     "day_settings": DaySettings,
     "penalty_search": PenaltySearch,
+    "sites": SiteEngine,
+    "panel_coding": PanelCoder,
+    "timetable": Timetable,
+    "panel": Panel,
+    "schedule_pool": SchedulePool,
+    "site_coin": SiteCoin,
+    "random_split": RandomSplit,
+    "site_estimator": SiteEstimator,
+    "site_noise": SiteNoise,
+    "site_covariates": SiteCovariates,
+    "site_settings": SiteSettings,
 }
 # The attribute of each field of the schema, where their names differ.
 _ATTRIBUTES = {
@@ -119,6 +138,8 @@ _ATTRIBUTES = {
     "autocorrelation": "serial",
     "covariates": "s",
     "clock": "history_clock",
+    "panel_clock": "clock",
+    "panel_covariates": "covariates",
 }
 
 # %% ../../nbs/internals/designs/records.ipynb #26bea8a4

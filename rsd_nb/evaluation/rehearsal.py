@@ -3,12 +3,13 @@
 # %% auto #0
 __all__ = ['Request', 'Fold', 'Rehearsal', 'variance_error', 'windows_error', 'simulated_curve', 'typical_effect', 'score']
 
-# %% ../../nbs/internals/evaluation/rehearsal.ipynb #d0eda295
-from collections.abc import Callable
+# %% ../../nbs/internals/evaluation/rehearsal.ipynb #70ba8894
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
 from ..core.arrays import Array
@@ -49,12 +50,13 @@ class Fold:
         """Rows: estimate, lower limit and upper limit, each minus the truth. A failed run is NaN."""
         return engine.estimate_runs(runs, estimator, level)[[0, 2, 3]] - self.truth
 
-# %% ../../nbs/internals/evaluation/rehearsal.ipynb #357c1361
+# %% ../../nbs/internals/evaluation/rehearsal.ipynb #ff1546fc
 class Rehearsal(NamedTuple):
     folds: list[Fold]
     effect: float  # the default one to detect
     rivals: dict[str, Any]  # the designs that `compare` tries by default
     history_error: float = 0.0
+    amend: Callable[[pd.DataFrame, Mapping[str, Engine]], pd.DataFrame] | None = None  # given each design's engine
 
 
 def variance_error(residuals: Array) -> float:

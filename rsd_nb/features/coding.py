@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAX_COVARIATES', 'MAX_LEVELS', 'MAX_CODED', 'Coder', 'expand', 'owners', 'code_history', 'ColumnRole', 'column_roles']
 
-# %% ../../nbs/internals/features/coding.ipynb #92770850
+# %% ../../nbs/internals/features/coding.ipynb #ad2583b9
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,13 +13,13 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, listing, warn
-from ..tables.cells import MISSING, fold, to_number
+from ..tables.cells import MISSING, fold, tidy, to_number
 from ..tables.columns import Column, classify, convert, distinct_keys, find_column
 
 # %% ../../nbs/internals/features/coding.ipynb #793b58f2
 MAX_COVARIATES, MAX_LEVELS, MAX_CODED = 100, 200, 300
 
-# %% ../../nbs/internals/features/coding.ipynb #35af6978
+# %% ../../nbs/internals/features/coding.ipynb #a16cc315
 @dataclass(frozen=True)
 class Coder:
     """The covariates' names, and the levels of each (none for a number)."""
@@ -76,6 +76,14 @@ class Coder:
             row, j = np.argwhere(~np.isfinite(coded))[0]
             raise InputError(f"Covariate {self.names[j]!r} is missing or infinite in row {row + 1}. Give its value.")
         return coded
+
+    def as_given(self, unit: Mapping[Any, Any] | pd.Series, coded: Array) -> list[Any]:
+        """For the record: the numbers as read, and the labels as they were spelled."""
+        values = dict(zip(self.names, coded.tolist(), strict=True))
+        for name in self.categorical:
+            label = unit[find_column(unit.keys(), name, "covariate")]
+            values[name] = tidy(label) if isinstance(label, str) else fold(label)
+        return list(values.values())
 
     def decode(self, coded: Array) -> pd.DataFrame:
         columns = zip(self.names, self.levels, coded.T, strict=True)

@@ -17,7 +17,7 @@ from .ratios import linearize, past_denominators
 from ..tables.columns import find_column, numeric_column, ordered_column, read_arms
 from ..tables.files import Source, as_table
 
-# %% ../../nbs/internals/features/history.ipynb #be7039d9
+# %% ../../nbs/internals/features/history.ipynb #c434c78a
 @dataclass(frozen=True)
 class Past:
     """A coded history, in time order if `consecutive`. Unknown outcomes are NaN."""
@@ -71,7 +71,7 @@ def read_past(
         if len(labels) < len(ranks):
             raise InputError(
                 f"The time column {time!r} repeats {labels[np.bincount(ranks).argmax()]!r}. Give one row for each"
-                " period."
+                " period, or, for several sites, name their column as site in plan_sites (--site)."
             )
         order = ranks[rows].argsort()
         rows, coded = rows[order], coded[order]

@@ -17,7 +17,7 @@ from typing import Any
 
 import rsd_nb
 
-# %% ../../nbs/internals/live/cli.ipynb #c4622145
+# %% ../../nbs/internals/live/cli.ipynb #19faa8a7
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
@@ -42,7 +42,7 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("history", help="past units: CSV, TSV, xlsx or Parquet")
     size = parser.add_mutually_exclusive_group(required=True)
-    size.add_argument("--units", type=int, metavar="N", help="units in the experiment")
+    size.add_argument("--units", type=int, metavar="N", help="units in the experiment; with --site, periods")
     size.add_argument("--days", type=int, metavar="N", help="days of several intervals; needs --interval")
     add("--covariates", type=_names, metavar="A,B", help="default: every column without another role")
     add("--categorical", type=_names, metavar="A,B", help="columns whose numbers are labels")
@@ -65,6 +65,15 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="seeds the training and the arms; without it the arms' seed is drawn afresh")
     add("--device", help="the torch device for training (default: cpu)")
     add("--quiet", action="store_true", help="draw no progress bar")
+    sites = parser.add_argument_group("designs of sites (with --time and --outcome)")
+    sites.add_argument("--site", metavar="COLUMN", help="the site column of a table of sites by periods")
+    sites.add_argument("--sites", type=_names, metavar="A,B", help="those that take part; the rest are controls")
+    sites.add_argument(
+        "--switch", action=argparse.BooleanOptionalAction, help="--no-switch keeps each site in one arm throughout"
+    )
+    sites.add_argument(
+        "--start", metavar="TIME", help="the first period, such as 2025-03-03 (default: the first unit's)"
+    )
     days = parser.add_argument_group("designs of days")
     days.add_argument("--day", metavar="COLUMN", help="the log's day column (default: day)")
     days.add_argument("--interval", metavar="COLUMN", help="the log's interval column")
@@ -81,7 +90,7 @@ def _add_batch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--unit-column", default="unit", metavar="COLUMN", help="default: unit")
     _add_reading(parser)
 
-# %% ../../nbs/internals/live/cli.ipynb #380440f9
+# %% ../../nbs/internals/live/cli.ipynb #84399b7d
 def _add_command(commands: Any, name: str, summary: str, *examples: str) -> Any:
     epilog = "example:\n" + "\n".join(f"  rsd {name} {example}" for example in examples)
     sub = commands.add_parser(
@@ -112,6 +121,7 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
         "plan a design and create its experiment file",
         "history.csv --units 28 --outcome sales --time date --carryover 1 -o trial.rsd",
         "log.csv --days 28 --day date --interval hour -o trial.rsd",
+        "stores.csv --units 28 --site store --time date --outcome sales --carryover 0 -o trial.rsd",
     )
     _add_design(sub)
     sub.add_argument("--solver", default="dp", help="dp (the default), greedy, or a baseline such as coin")
@@ -125,10 +135,10 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
     _add_design(sub)
     sub.add_argument("--designs", type=_names, metavar="A,B", help="solvers to compare with the coin")
     sub.add_argument("--effect", type=float, help="the effect to detect")
-    sub.add_argument("--replications", type=int, metavar="R", help="default: 1000, or 200 with --days")
+    sub.add_argument("--replications", type=int, metavar="R", help="default: 1000, or 200 with --days or --site")
     sub.add_argument("--plot", metavar="FILE", help="draw the errors in this image")
 
-# %% ../../nbs/internals/live/cli.ipynb #026ed6e8
+# %% ../../nbs/internals/live/cli.ipynb #c6e23953
 def _add_running_commands(command: Callable[..., Any]) -> None:
     sub = command(
         "assign", "store a unit's arm, then print it", "trial.rsd day1 temp=0.31 hum=0.62", "trial.rsd --from units.csv"
@@ -145,11 +155,15 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     )
     _add_batch(sub)
     sub.add_argument("outcome", nargs="?", help="a number")
-    sub.add_argument("--outcome-column", default="outcome", metavar="COLUMN", help="default: outcome")
+    sub.add_argument(
+        "--outcome-column", default="outcome", metavar="COLUMN", help="default: outcome, or else the plan's"
+    )
     sub.add_argument("--denominator", metavar="VALUE", help="the lower part of a ratio; with --from, its column")
     sub.add_argument("--correct", action="store_true", help="replace an outcome; the old value is kept")
 
     command("status", "show the progress, without any outcome", "trial.rsd")
+    sub = command("schedule", "print a site design's arms in advance, as CSV", "trial.rsd -o schedule.csv")
+    sub.add_argument("-o", "--output", metavar="FILE", help="write here instead of printing")
     sub = command("export", "print the units as CSV, in order of arrival", "trial.rsd > units.csv")
     sub.add_argument("--corrections", action="store_true", help="list the changed outcomes instead")
     sub.add_argument("-o", "--output", metavar="FILE", help="write here instead of printing")

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['run_demo', 'run_check', 'run_plan', 'run_compare', 'run_assign', 'run_record', 'run_status', 'run_export',
-           'run_analyze', 'run_audit']
+           'run_schedule', 'run_analyze', 'run_audit']
 
 # %% ../../nbs/internals/live/commands.ipynb #efd8942b
 import json
@@ -92,7 +92,7 @@ def run_check(args: Namespace) -> None:
     if problems := [column["summary"]["problem"] for column in columns if "problem" in column["summary"]]:
         raise InputError(" ".join(problems))
 
-# %% ../../nbs/internals/live/commands.ipynb #0874a445
+# %% ../../nbs/internals/live/commands.ipynb #e6f3b904
 def _flags(names: Iterable[str]) -> str:
     return " and ".join(f"--{name.replace('_', '-')}" for name in names)
 
@@ -101,26 +101,19 @@ def _design_arguments(args: Namespace) -> tuple[Kind, int, dict[str, Any]]:
     """The kind of design, its size, and the arguments that its planner and `compare` share."""
     given = _given(args, *vars(args))
     kind = kind_of(args.history, given)
+    allowed = {*kind.own_arguments, *kind.marks}
     for other in KINDS:
-        if other is not kind and (misplaced := [name for name in other.own_arguments if name in given]):
+        if misplaced := [name for name in other.own_arguments if name in given and name not in allowed]:
             condition = f"with {_flags(kind.marks)}" if kind.marks else f"without {_flags(other.marks)}"
             raise InputError(f"{_flags(misplaced[:1])} does not apply {condition}.")
     if not given.keys() >= set(kind.marks):
         raise InputError(f"A design {kind.title} needs both {_flags(kind.marks)}.")
-    shared = (
-        "covariates",
-        "outcome",
-        "arm",
-        "categorical",
-        "basis",
-        "nu2",
-        "randomness",
-        "seed",
-        "device",
-        "carryover",
-        "denominator",
-    )
-    return kind, given[kind.size_flag], _given(args, *shared, *kind.own_arguments) | {"progress": not args.quiet}
+    shared = ("covariates", "outcome", "categorical", "nu2", "seed", "carryover")
+    return kind, args.days if args.units is None else args.units, _given(args, *shared, *kind.own_arguments)
+
+
+def _read_history(args: Namespace) -> pd.DataFrame:
+    return _read(args, args.history, [*(args.categorical or []), *filter(None, [args.site])])
 
 
 def run_plan(args: Namespace) -> None:
@@ -128,7 +121,9 @@ def run_plan(args: Namespace) -> None:
         raise InputError(f"{args.output} exists and is never overwritten. Choose another name.")
     _check_folder(args.output)
     kind, size, arguments = _design_arguments(args)
-    design = kind.plan(_read(args, args.history, args.categorical or []), size, solver=args.solver, **arguments)
+    if kind.trains:
+        arguments["progress"] = not args.quiet
+    design = kind.plan(_read_history(args), size, solver=args.solver, **arguments)
     Experiment.create(args.output, design, args.seed)
     _show(args, design.describe(), f"Planned {args.output}\n{_as_lines(design.describe())}")
 
@@ -137,17 +132,18 @@ def run_compare(args: Namespace) -> None:
     _, size, arguments = _design_arguments(args)
     if args.plot:
         _check_plot(args.plot)
-    if args.outcome is None:
+    if args.outcome is None and args.site is None:
         warn("Without --outcome, outcomes are simulated: random curves of your covariates, plus noise of size 1.")
     table = compare(
-        _read(args, args.history, args.categorical or []),
+        _read_history(args),
         size,
+        progress=not args.quiet,
         **arguments,
         **_given(args, "designs", "effect", "replications", "plot"),
     )
     _show(args, table.to_dict("records"), format_comparison(table))
 
-# %% ../../nbs/internals/live/commands.ipynb #0769ee19
+# %% ../../nbs/internals/live/commands.ipynb #f75c0316
 def _covariates(pairs: list[str], expected: tuple[str, ...]) -> dict[str, str]:
     values: dict[str, str] = {}
     for pair in pairs:
@@ -182,7 +178,7 @@ def run_record(args: Namespace) -> None:
         experiment.record(args.unit, args.outcome, args.correct, denominator=args.denominator)
     else:
         count = experiment.record_many(
-            _read(args, args.file, [args.unit_column]),
+            _read(args, args.file, [args.unit_column, *experiment.design.engine.coder.categorical]),
             args.unit_column,
             args.outcome_column,
             args.correct,
@@ -200,14 +196,22 @@ def run_status(args: Namespace) -> None:
     )
 
 
-def run_export(args: Namespace) -> None:
-    experiment = Experiment(args.experiment)
-    table = experiment.corrections() if args.corrections else experiment.table()
+def _print_table(args: Namespace, table: pd.DataFrame) -> None:
     text = json.dumps(_plain(table.to_dict("records")), indent=2) + "\n" if args.json else safe_csv(table)
     if args.output:
         write_output(args.output, text)
     else:
         sys.stdout.buffer.write(text.encode())
+
+
+def run_export(args: Namespace) -> None:
+    experiment = Experiment(args.experiment)
+    _print_table(args, experiment.corrections() if args.corrections else experiment.table())
+
+
+def run_schedule(args: Namespace) -> None:
+    table = Experiment(args.experiment).schedule()
+    _print_table(args, table.astype(dict.fromkeys(table.select_dtypes("datetime"), str)))
 
 
 def run_analyze(args: Namespace) -> None:

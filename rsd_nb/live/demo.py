@@ -16,23 +16,30 @@ from ..worlds.bikes import bike_days
 # %% ../../nbs/internals/live/demo.ipynb #4f78fca2
 _EFFECT = 400
 
-# %% ../../nbs/internals/live/demo.ipynb #7f16710b
+# %% ../../nbs/internals/live/demo.ipynb #de00e717
+def _whole_number(value: float) -> str:
+    return "-" if pd.isna(value) else f"{value:.0f}"
+
+
 def format_comparison(table: pd.DataFrame) -> str:
     """The main columns of `compare`, for a terminal."""
     shown = table[["design", "estimator"]].assign(
         **{
             "MSE": table.mse.map(show_number),
             "+/-": table.mse_se.map(show_number),
-            "vs coin": table.mse_ratio.map("{:.2f}".format),
+            "vs coin": table.mse_ratio.map(lambda ratio: f"{ratio:.2f}" if ratio >= 0.1 else f"{ratio:.2g}"),
             "coverage": table.coverage.map("{:.1%}".format),
             "width": table.width.map(show_number),
             "power": table.power.map("{:.0%}".format),
-            "units needed": table.units_needed.map("{:.0f}".format),
         }
     )
+    needed = "periods" if "sites_needed" in table else "units"
+    shown[f"{needed} needed"] = table.units_needed.map(_whole_number)
+    if "sites_needed" in table:
+        shown["or sites"] = table.sites_needed.map(_whole_number)
     shown = shown.assign(failed=table.failures) if table.failures.any() else shown
     note = (
-        "+/- is the standard error. Power, and units needed for 80% power, are for an effect of"
+        f"+/- is the standard error. Power, and {needed} needed for 80% power, are for an effect of"
         f" {show_number(table.effect.iloc[0])}."
     )
     if table.design.str.contains("carryover=").any():

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Experiment', 'read_record']
 
-# %% ../../nbs/internals/live/experiment.ipynb #83e1cef4
+# %% ../../nbs/internals/live/experiment.ipynb #f80e19ac
 import os
 from pathlib import Path
 from typing import Any, Literal
@@ -21,10 +21,16 @@ from .file import ExperimentFile
 from .record import Record, audit_arms
 from .text import safe_csv, unit_name
 from ..storage.ledger import DENOMINATOR
+from ..tables.cells import fold
 from ..tables.columns import find_column, numeric_column
 from ..tables.files import Source, as_table
 
-# %% ../../nbs/internals/live/experiment.ipynb #06228f0c
+# %% ../../nbs/internals/live/experiment.ipynb #753a8500
+def _lacks(table: pd.DataFrame, name: str, default: str) -> bool:
+    """Whether a column was left at its default name, and the table has none such."""
+    return name == default and default not in map(fold, table.columns)
+
+
 class Experiment:
     """A running experiment in a file from `Experiment.create`, `design.save` or `rsd plan`."""
 
@@ -46,7 +52,7 @@ class Experiment:
 
     @property
     def design(self) -> Any:
-        """The `Design` or `DynamicDesign` in the file."""
+        """The `Design`, `DynamicDesign` or `SiteDesign` in the file."""
         return self._file.design
 
     def assign(self, unit: Any, covariates: Unit) -> int:
@@ -54,9 +60,12 @@ class Experiment:
         return self._file.assign([(unit_name(unit), covariates)])[0]
 
     def assign_many(self, units: Source, unit: str = "unit") -> pd.DataFrame:
-        """Assign the rows of a table in order, all or none. The column `unit` names them."""
+        """Assign the rows of a table in order, all or none.
+
+        The column `unit` names them. A site design can do without it, and names each row by its site and time.
+        """
         table = as_table(units, text=[unit, *self.design.engine.coder.categorical])
-        names = [unit_name(name) for name in table[find_column(table.columns, unit, "unit column")]]
+        names = list(map(unit_name, self._names(table, unit)))
         arms = self._file.assign(list(zip(names, table.to_dict("records"), strict=True)))
         return pd.DataFrame({"unit": names, "arm": arms})
 
@@ -81,10 +90,13 @@ class Experiment:
     ) -> int:
         """Store a table of outcomes, all or none, and count them. Empty outcomes are skipped with a warning.
 
-        `denominator` names the column of a ratio's lower part; by default, the one that the plan named, if any.
+        Without a column named outcome, the one that the plan named is taken. `denominator` names the column of a
+        ratio's lower part; by default, the one that the plan named, if any.
         """
-        table = as_table(table, text=[unit])
-        names = table[find_column(table.columns, unit, "unit column")]
+        table = as_table(table, text=[unit, *self.design.engine.coder.categorical])
+        names = self._names(table, unit)
+        if _lacks(table, outcome, default="outcome"):
+            outcome = self.design.engine.column("outcome") or outcome
         values: dict[str | None, Array] = {None: numeric_column(table, outcome, "outcome column")}
         if denominator := denominator or self.design.engine.column("denominator"):
             values[DENOMINATOR] = numeric_column(table, denominator, "denominator column")
@@ -95,6 +107,14 @@ class Experiment:
             what = "outcome with its denominator" if denominator else "outcome"
             warn(f"No {what} was given for unit {listing(names[~known])}, so none was recorded.")
         return int(known.sum())
+
+    def _names(self, table: pd.DataFrame, unit: str) -> pd.Series:
+        own = self.design.engine.unit_names(table) if _lacks(table, unit, default="unit") else None
+        return table[find_column(table.columns, unit, "unit column")] if own is None else pd.Series(own)
+
+    def schedule(self) -> pd.DataFrame:
+        """A site design's `arm` for each `period` and `site`, and the time once the start is known."""
+        return self._file.read().schedule()
 
     def table(self) -> pd.DataFrame:
         """One row for each unit in order of arrival: unit, arm, outcome, any denominator and the covariates."""

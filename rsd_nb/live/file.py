@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ExperimentFile']
 
-# %% ../../nbs/internals/live/file.ipynb #fd25af27
+# %% ../../nbs/internals/live/file.ipynb #f3cbf989
 import json
 import os
 import sqlite3
@@ -26,18 +26,13 @@ from ..storage.documents import read_file, read_state, upgrade
 from ..storage.ledger import DENOMINATOR, Assignment, Outcome, append, assignments, next_key, now, outcomes
 from ..storage.packing import damaged
 from ..tables.cells import fold, tidy, to_number
-from ..tables.columns import find_column
 
-# %% ../../nbs/internals/live/file.ipynb #59f3e18d
+# %% ../../nbs/internals/live/file.ipynb #1bd56af9
 def _values_as_given(engine: Engine, unit: Unit, coded: Array) -> str:
-    """The numbers as read, and the labels as they were spelled. The unit's time follows, if the estimate can use it."""
-    coder, clock = engine.coder, engine.clock
-    values = dict(zip(coder.names, coded.tolist(), strict=True))
-    for name in coder.categorical:
-        label = unit[find_column(unit.keys(), name, "covariate")]
-        values[name] = tidy(label) if isinstance(label, str) else fold(label)
+    """The covariates, and then the unit's time, if the estimate can use it."""
+    clock = engine.clock
     times = [tidy(str(value)) for name, value in unit.items() if clock and fold(name) == fold(clock.column)]
-    return json.dumps([*values.values(), *times[:1]])
+    return json.dumps(engine.coder.as_given(unit, coded) + times[:1])
 
 
 def _check_repeat(coder: Coder, name: str, coded: Array, stored: str) -> None:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Record', 'audit_arms']
 
-# %% ../../nbs/internals/live/record.ipynb #883e5b86
+# %% ../../nbs/internals/live/record.ipynb #72f71dfb
 import json
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.arrays import coins
+from ..core.arrays import Array, coins
 from ..core.inputs import InputError, listing
 from ..designs.engine import Enrolment
 from ..designs.public import BaseDesign
@@ -20,7 +20,7 @@ from ..storage.ledger import DENOMINATOR, Assignment, Outcome
 from ..tables.cells import fold
 from ..tables.columns import find_column
 
-# %% ../../nbs/internals/live/record.ipynb #39f4bce8
+# %% ../../nbs/internals/live/record.ipynb #b76851c0
 @dataclass(frozen=True)
 class Record:
     design: BaseDesign
@@ -41,6 +41,13 @@ class Record:
     def covariates(self) -> pd.DataFrame:
         names = list(self.design.covariates)
         return pd.DataFrame([json.loads(row.covariates)[: len(names)] for row in self.assigned], columns=names)
+
+    @cached_property
+    def coded(self) -> Array:
+        return self.design.engine.coder.encode(self.covariates)
+
+    def schedule(self) -> pd.DataFrame:
+        return self.design.engine.schedule(coins(self.seed, 1)[0], self.coded)
 
     def _with_times(self) -> pd.DataFrame:
         """The covariates and the time column. A unit that was given no date may be named by it."""
@@ -73,7 +80,7 @@ class Record:
 
     @property
     def finished(self) -> bool:
-        return len(self.units) == self.design.n and not self.awaiting
+        return self.design.engine.is_complete(self.coded) and not self.awaiting
 
     def table(self) -> pd.DataFrame:
         return self.units.join(self.covariates.rename(columns={name: f"{name} (covariate)" for name in self.units}))
@@ -87,7 +94,7 @@ class Record:
 
     def status(self) -> dict[str, Any]:
         return {
-            "planned": self.design.n,
+            "planned": self.design.engine.n,
             "assigned": len(self.units),
             "treated": int((self.units.arm > 0).sum()),
             "control": int((self.units.arm < 0).sum()),
@@ -99,7 +106,7 @@ class Record:
         }
 
     def analyze(self, method: Any, level: float, population: Any = None, denominator: str | None = None) -> Estimate:
-        units, recorded, n = self.units, self.recorded, self.design.n
+        units, recorded, n = self.units, self.recorded, self.design.engine.n
         progress = f"The experiment is unfinished: {len(units)} of {n} units are assigned and {recorded} have outcomes."
         options = {"level": level, "population": population, "denominator": self._denominators(denominator)}
         try:
@@ -107,12 +114,11 @@ class Record:
         except InputError as error:
             raise InputError(str(error) if self.finished else f"{progress} {error}") from None
         peek = f"{progress} Do not stop because of this peek; wait for the rest."
-        return with_warnings(fit, [peek] if self.awaiting and len(units) == n else [])
+        return with_warnings(fit, [peek] if self.awaiting and self.design.engine.is_complete(self.coded) else [])
 
-# %% ../../nbs/internals/live/record.ipynb #d8fd2090
+# %% ../../nbs/internals/live/record.ipynb #47f1762a
 def _replay(record: Record) -> list[int]:
-    engine = record.design.engine
-    coded = engine.coder.encode(record.covariates)
+    engine, coded = record.design.engine, record.coded
     if not engine.reads_outcomes:
         return list(map(int, engine.allocate(coded, coins(record.seed, len(coded)))))
     enrolment, arms = Enrolment(engine, record.seed), []

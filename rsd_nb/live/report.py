@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['balance_path', 'report_page', 'write_report']
 
-# %% ../../nbs/internals/live/report.ipynb #f87c4615
+# %% ../../nbs/internals/live/report.ipynb #82336c24
 import base64
 import io
 import os
@@ -18,18 +18,24 @@ from ..core.arrays import Array
 from ..estimators.results import Estimate, show_number
 from .experiment import Experiment, read_record
 from .record import Record
+from .site_figures import MOST_DRAWN, outcome_figure, schedule_figure, site_grids
 from .text import write_output
 from ..theory.mse import mean_weights
 
 # %% ../../nbs/internals/live/report.ipynb #25e93a97
 _MOST_ROWS = 2000
 
-# %% ../../nbs/internals/live/report.ipynb #39e7a6e0
+# %% ../../nbs/internals/live/report.ipynb #eaa47908
 def balance_path(columns: Array, arms: Array, share: float) -> tuple[Array, Array]:
     """Up to 100 checkpoints, and the imbalance of each row of `arms` (runs, units) at each."""
     ends = np.unique(np.linspace(1, len(columns), 100).round().astype(int))
     pieces = [mean_weights(arms[:, a:b], share) @ columns[a:b] for a, b in zip(np.r_[0, ends], ends, strict=False)]
     return ends, np.linalg.norm(np.cumsum(pieces, axis=0), axis=-1).T / ends
+
+
+def _as_png(figure: Any) -> str:
+    figure.savefig(image := io.BytesIO(), format="png", metadata={"Software": None})
+    return base64.b64encode(image.getvalue()).decode()
 
 
 def _balance_figure(blocks: tuple[Array, Array], arms: Array, share: float) -> str:
@@ -48,8 +54,7 @@ def _balance_figure(blocks: tuple[Array, Array], arms: Array, share: float) -> s
         ax.plot(ends, balance_path(columns, arms[None], share)[1][0], color="C0", lw=2, label="this experiment")
         ax.set(title=title, xlabel="units so far", ylabel="imbalance", ylim=(0, 1.3 * high[len(ends) // 8] + 1e-9))
     ax.legend(frameon=False)
-    figure.savefig(image := io.BytesIO(), format="png", metadata={"Software": None})
-    return base64.b64encode(image.getvalue()).decode()
+    return _as_png(figure)
 
 
 def _balance_table(covariates: pd.DataFrame, arms: Array) -> pd.DataFrame:
@@ -68,21 +73,38 @@ def _balance_table(covariates: pd.DataFrame, arms: Array) -> pd.DataFrame:
 def _cell(value: Any) -> str:
     return ("" if np.isnan(value) else show_number(value)) if isinstance(value, float) else str(value)
 
-# %% ../../nbs/internals/live/report.ipynb #bd42e410
+# %% ../../nbs/internals/live/report.ipynb #ca10ec4f
+def _balance_section(record: Record) -> dict[str, Any]:
+    engine, coded, arms = record.design.engine, record.coded, record.units.arm.to_numpy()
+    columns, share = engine.balanced_columns(coded), engine.describe().get("treated_share", 0.5)
+    return {
+        "figure": _balance_figure(columns, arms, share) if columns[0].size else None,
+        "balance": _balance_table(engine.coder.decode(coded), arms) if coded.size else None,
+    }
+
+
+def _site_section(record: Record, fit: Estimate) -> dict[str, Any]:
+    names, units = record.covariates.iloc[:, 0].to_numpy(), record.units
+    arms, y = site_grids(record.coded, names, units.arm.to_numpy(), units.outcome.to_numpy())
+    return {
+        "schedule": _as_png(schedule_figure(arms)),
+        "outcomes": _as_png(outcome_figure(arms, y)),
+        "most_drawn": MOST_DRAWN if (arms > 0).any(axis=1).sum() > MOST_DRAWN else None,
+        "by_site": pd.DataFrame(fit.to_dict().get("sites")).rename(columns={"ate": "effect", "p_value": "p-value"}),
+    }
+
+
 def report_page(name: str, record: Record, fit: Estimate) -> str:
     from jinja2 import Environment
 
-    engine, table = record.design.engine, record.table()
-    coded, arms, settings = engine.coder.encode(record.covariates), table.arm.to_numpy(), engine.describe()
-    columns, environment = engine.balanced_columns(coded), Environment(autoescape=True)
+    engine, table, environment = record.design.engine, record.table(), Environment(autoescape=True)
     environment.filters["cell"] = _cell
     return environment.from_string((files("rsd_nb") / "data" / "report.html").read_text(encoding="utf-8")).render(
         name=name,
         fit=fit,
-        design=settings,
-        figure=_balance_figure(columns, arms, settings.get("treated_share", 0.5)) if columns[0].size else None,
-        balance=_balance_table(engine.coder.decode(coded), arms) if coded.size else None,
-        units=table.assign(arm=np.where(arms > 0, "treatment", "control")).head(_MOST_ROWS),
+        design=engine.describe(),
+        **(_site_section(record, fit) if engine.column("site") else _balance_section(record)),
+        units=table.assign(arm=np.where(table.arm > 0, "treatment", "control")).head(_MOST_ROWS),
         hidden=max(len(table) - _MOST_ROWS, 0),
         corrections=record.corrections(),
         version=rsd_nb.__version__,
