@@ -33,9 +33,9 @@ html_show_copyright = html_show_sourcelink = html_copy_source = False
 CONTENTS = {
     "Using the package": [
         f"guides/{name}"
-        for name in "choosing_a_design run_an_experiment inputs_and_files file_format use_from_another_project".split()
+        for name in "choosing_a_design run_an_experiment several_sites inputs_and_files file_format".split()
     ]
-    + ["guides/reference"],
+    + ["guides/use_from_another_project", "guides/reference"],
     "The paper": ["guides/paper_map", "guides/notation", "[0-9]*"],
     "Beyond the paper": ["beyond/*"],
     "Development": ["guides/contributing", "internals/index"],
@@ -53,7 +53,7 @@ def autodoc(match: re.Match[str]) -> str:
     if not isinstance(getattr(rsd_nb, name), type):
         directive = f".. autofunction:: rsd_nb.{name}"
     else:
-        hidden_signature = "()" if name in ("Design", "DynamicDesign", "Run") else ""  # users never build these
+        hidden_signature = "()" if name.endswith(("Design", "Run")) else ""  # users never build these
         inherited = "\n   :inherited-members:" if name.endswith("Design") else ""
         directive = f".. autoclass:: rsd_nb.{name}{hidden_signature}\n   :members:{inherited}"
     return f"```{{eval-rst}}\n{directive}\n```"

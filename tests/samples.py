@@ -46,6 +46,13 @@ DAY_VARIANTS = {
     "block": {"solver": "switchback", "block": 2},
     "known-transition": {"transition": lambda x, arms, t, rng: 0.3 * (x + arms[:, None]) + rng.normal(size=x.shape)},
 }
+SITE_VARIANTS = {
+    "dp": {"covariates": ["temp", "area"]},
+    "controls": {"sites": ["B", "D"], "carryover": 1},
+    "fixed": {"switch": False, "covariates": ["temp"]},
+    "coin": {"solver": "coin"},
+    "split": {"solver": "split"},
+}
 
 
 def own_basis(units):
@@ -78,6 +85,15 @@ def plan_days(solver="dp", **settings):
     return design, world.log(32, seed=1).rename(columns={"y": "untreated"})[[*world.names, "untreated"]].round(4)
 
 
+def plan_sites(**settings):
+    table = stores(5 * 76, 2)[["temp", "area", "sales"]].assign(site=list("ABCDE") * 76)
+    table["date"] = pd.bdate_range("2024-01-01", periods=76).strftime("%Y-%m-%d").repeat(5)
+    table["sales"] += np.random.default_rng(3).normal(0, 4, 76).round(2).repeat(5)
+    history, units = table[:300], table[300:].reset_index(drop=True)
+    design = rsd.plan_sites(history, 16, outcome="sales", start=units.date[0], **{"carryover": 0} | settings)
+    return design, units.rename(columns={"sales": "untreated"})
+
+
 def recipes():
     """Each sample's name, planner and settings. A name that ends in "own" needs `own_basis` to open."""
     for solver in UNIT_SOLVERS:
@@ -89,6 +105,7 @@ def recipes():
             yield f"days-{solver}-{basis}", plan_days, {"solver": solver, "basis": basis}
     yield from ((f"units-{name}", plan_units, settings) for name, settings in UNIT_VARIANTS.items())
     yield from ((f"days-{name}", plan_days, settings) for name, settings in DAY_VARIANTS.items())
+    yield from ((f"sites-{name}", plan_sites, settings) for name, settings in SITE_VARIANTS.items())
 
 
 def outcome(unit, arm):
@@ -137,13 +154,13 @@ def estimates(trial):
 def write_sample(archive, name, design, units, folder):
     path = folder / f"{name}.rsd"
     trial = rsd.Experiment.create(path, design, SEED, basis=own_basis)
-    started = design.n * 2 // 3 + 1
+    started = len(units) * 2 // 3 + 1
     carry_on(trial, units, 0, started)
     trial.record(2, trial.table().outcome[2] + 1, correct=True)
     archive.write(path, path.name)
     archive.writestr(f"{name}.csv", units.to_csv(index=False))
     expected = {"describe": design.describe(), "started": started, "early estimates": estimates(trial)}
-    carry_on(trial, units, started, design.n)
+    carry_on(trial, units, started, len(units))
     expected |= {"arms": spell(trial.table().arm), "estimates": estimates(trial)}
     archive.writestr(f"{name}.json", json.dumps(expected | {"other orders": other_orders(design, units)}, indent=1))
 

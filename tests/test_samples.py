@@ -28,7 +28,7 @@ def alike(sample, stage):
 
 def finishes_as_pinned(sample):
     trial, expected = sample.open(), sample.expected
-    carry_on(trial, sample.units, expected["started"], trial.design.n)
+    carry_on(trial, sample.units, expected["started"], len(sample.units))
     return (
         spell(trial.table().arm) == expected["arms"]
         and estimates(trial) == alike(sample, "estimates")
@@ -44,7 +44,7 @@ def test_a_sample_continues_with_the_same_arms_and_estimates(version, name, tmp_
     assert trial.design.describe().items() >= sample.expected["describe"].items()
     assert estimates(trial) == alike(sample, "early estimates") and len(trial.corrections()) == 1
     assert sample.path.read_bytes() == before
-    assert finishes_as_pinned(sample) and trial.audit() == trial.design.n
+    assert finishes_as_pinned(sample) and trial.audit() == len(sample.units)
 
 
 @pytest.mark.parametrize("name", ["additive", "interactive", "long", "dynamic"])

@@ -149,7 +149,7 @@ def by_randomization(estimator: SiteEstimator, rule: SiteRule, trial: Trial, que
         raise too_few
     return summary
 
-# %% ../../nbs/internals/designs/site_analysis.ipynb #c88030c3
+# %% ../../nbs/internals/designs/site_analysis.ipynb #c9e1df23
 _METHODS = {
     "shrinkage": (
         "The noise has a memory roughly like the history's; its size is measured in the experiment. Holidays and"
@@ -203,7 +203,10 @@ def _fit_warnings(fit: SiteFit, trial: Trial, coder: PanelCoder) -> Iterator[str
             f"The sites that take part are on average {fit.size_ratio:.2g} times the size of the treated ones. If the"
             " effect grows with size, so is their mean effect; the interval allows for that."
         )
-    odd = trial.arms[(fit.model.outlying * fit.counted[:, None] > 0) & fit.model.known]
+    absurd = np.isfinite(trial.panel.y) & ~fit.model.known
+    if len(cells := np.argwhere(absurd[:, trial.before :]) + [0, trial.panel.periods[trial.before]]):
+        yield f"The outcome of {coder.cell_names(cells)} is far from all the others, and was left out. Check it."
+    odd = trial.arms[((fit.model.outlying > 0) | absurd) & fit.counted[:, None]]
     if fit.model.switch and len(odd) >= 6 and abs(odd.sum()) > 2.4 * np.sqrt(len(odd)):
         yield (
             f"Of {len(odd)} outliers that were given little weight, {max((odd > 0).sum(), (odd < 0).sum())} are in one"

@@ -15,7 +15,7 @@ from ..features.factors import row_means
 from ..features.site_noise import SiteNoise
 from ..schedules.search import lag_columns
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #a6ff42dd
+# %% ../../nbs/beyond/29_site_effects.ipynb #a35821d8
 class PanelSample(NamedTuple):
     """One experiment. The first axis is the site, and the last the period."""
 
@@ -34,6 +34,7 @@ class SiteSettings:
     shock_threshold: float = 2.0  # a shared shock of more standard errors marks an unusual period
     shock_share: float = 0.1  # of its excess variance, which is added to that period's noise
     outlier_threshold: float = 3.0  # the same for one site in one period
+    absurd_threshold: float = 10.0  # beyond this it is left out, since it would distort the search for others
     most_ties: float = 0.25  # if more of a site's outcomes share one value, the others are no outliers
     widening: float = 1.05  # of the standard error; the stations covered only 92 to 94% without it
     slow_placebos: int = 10  # those that measure the drift, when sites do not switch
