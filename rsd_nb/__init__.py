@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .designs.day_planning import plan_dynamic as plan_dynamic
     from .designs.loading import load as load
     from .designs.planning import plan as plan
+    from .designs.public import ArmsDesign as ArmsDesign
     from .designs.public import Design as Design
     from .designs.public import DynamicDesign as DynamicDesign
     from .designs.public import Run as Run
@@ -40,7 +41,7 @@ _MODULES = {
     "designs.planning": ["plan"],
     "designs.day_planning": ["plan_dynamic"],
     "designs.site_planning": ["plan_sites"],
-    "designs.public": ["DynamicDesign", "SiteDesign", "Design", "Run"],
+    "designs.public": ["DynamicDesign", "SiteDesign", "ArmsDesign", "Design", "Run"],
     "estimators.results": ["Estimate"],
     "evaluation.comparison": ["compare", "plot_comparison"],
     "designs.loading": ["load"],

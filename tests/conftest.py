@@ -14,8 +14,10 @@ from hypothesis import settings
 from samples import own_basis
 
 import rsd_nb as rsd
+from rsd_nb.live.cli import main
 from rsd_nb.storage.database import transaction
 from rsd_nb.storage.documents import read_file
+from rsd_nb.storage.events import events
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
@@ -62,6 +64,19 @@ def log():
     return rsd.PaperDays(3).log(60).rename(columns={"interval": "hour"})
 
 
+@pytest.fixture
+def cli(capsys, history, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    history.to_csv("history.csv", index=False)
+
+    def call(line, status=0):
+        assert main(line.split()) == status
+        output = capsys.readouterr()
+        return output.err if status else output.out
+
+    return call
+
+
 def edit(path, script):
     with closing(sqlite3.connect(path)) as db:
         db.executescript(script)
@@ -70,6 +85,11 @@ def edit(path, script):
 def saved_file(path):
     with transaction(path) as db:
         return read_file(db)
+
+
+def saved_records(path):
+    with transaction(path) as db:
+        return [read_file(db), *events(db)]
 
 
 def records_in(value):

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import warnings
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -29,12 +30,17 @@ UNIT_VARIANTS = {
     "even-share": {"treated_share": 0.25, "randomness": 0.2},
     "even-noise": {"noise_ratio": 2.0},
     "sized": {"solver": "greedy", "randomness": 0.1},
+    "events": {"solver": "greedy"},
+    "share-events": {"solver": "greedy", "treated_share": 0.3},
+    "arms-events": {"solver": "greedy", "treatments": ["A", "B"]},
     "interactive": {"model": "interactive"},
     "curve-by-arm": {"model": "interactive", "nu2": (8, 1)},
     "long": {"n": 200},
     "long-schedule": LEARNED | {"n": 200, "time": "day", "treated_share": 0.3},
     "paper-interactive": {"solver": "paper", "model": "interactive"},
     "bayesian-interactive": {"solver": "bayesian", "model": "interactive"},
+    "arms": {"treatments": ["small", "large"]},
+    "arms-shares": LEARNED | {"treatments": ["A", "B"], "shares": [2, 1, 1], "model": "interactive", "randomness": 0.2},
     "neyman-share": {"solver": "neyman", "treated_share": 0.3},
 }
 DAY_VARIANTS = {
@@ -110,11 +116,11 @@ def recipes():
 
 def outcome(unit, arm):
     """Treatment adds 2 and doubles the rest."""
-    return 2 + 2 * unit["untreated"] if arm > 0 else unit["untreated"]
+    return 2 + 2 * unit["untreated"] if arm not in (-1, "control") else unit["untreated"]
 
 
 def spell(arms):
-    return "".join("T" if arm > 0 else "c" for arm in arms)
+    return "".join({1: "T", -1: "c"}.get(arm, str(arm)[0]) for arm in arms)
 
 
 def carry_on(trial, units, start, stop):
@@ -147,15 +153,30 @@ def estimates(trial):
             fit = trial.analyze(method)
         except rsd.InputError:
             continue
-        found[method] = [fit.ate, fit.se, *fit.ci, fit.p_value]
+        fits = fit.values() if isinstance(fit, Mapping) else [fit]
+        found[method] = [value for one in fits for value in (one.ate, one.se, *one.ci, one.p_value)]
     return found
+
+
+def have_events(trial, units, count):
+    """A batch with a fixed unit, an incomplete unit, a corrected covariate and a further outcome."""
+    batch = units[:count].rename_axis("unit").reset_index()
+    trial.add_outcome("cost")
+    trial.assign_many(batch[:-1], together=True, fixed=["control"] + [None] * (count - 2))
+    trial.assign(count - 1, {"temp": 0.5, "area": "east"}, allow_incomplete=True)
+    trial.correct(1, {"temp": 2.5})
+    trial.record_many(
+        batch.assign(outcome=list(map(outcome, batch.to_dict("records"), trial.table().arm)), cost=batch.temp)
+    )
 
 
 def write_sample(archive, name, design, units, folder):
     path = folder / f"{name}.rsd"
     trial = rsd.Experiment.create(path, design, SEED, basis=own_basis)
     started = len(units) * 2 // 3 + 1
-    carry_on(trial, units, 0, started)
+    if name.endswith("events"):
+        have_events(trial, units, 25)
+    carry_on(trial, units, trial.status()["assigned"], started)
     trial.record(2, trial.table().outcome[2] + 1, correct=True)
     archive.write(path, path.name)
     archive.writestr(f"{name}.csv", units.to_csv(index=False))

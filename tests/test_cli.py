@@ -12,19 +12,6 @@ import rsd_nb as rsd
 from rsd_nb.live.cli import main
 
 
-@pytest.fixture
-def cli(capsys, history, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    history.to_csv("history.csv", index=False)
-
-    def call(line, status=0):
-        assert main(line.split()) == status
-        output = capsys.readouterr()
-        return output.err if status else output.out
-
-    return call
-
-
 def test_from_history_to_report(cli, units, tmp_path):
     columns = json.loads(cli("check history.csv --json"))["columns"]
     assert [column["type"] for column in columns] == ["number", "number", "boolean", "category", "number"]
@@ -62,6 +49,7 @@ def test_a_ratio_with_carryover_from_a_date_column_alone(cli, tmp_path):
     cli("record t.rsd --from days.csv --outcome-column orders")
     result, design = json.loads(cli("analyze t.rsd --json --report r.html")), rsd.load("t.rsd")
     fit = design.estimate(days[200:], design.allocate(days[200:], seed=1), "orders", denominator="visits")
+    assert list(result.pop("others")) == ["orders", "visits"]
     assert result == fit.to_dict() | {"finished": True} and fit.control_mean == pytest.approx(0.1, abs=0.01)
     assert "sum of its denominator" in (tmp_path / "r.html").read_text("utf-8")
     assert "Only model='interactive'" in cli("analyze t.rsd --population history", status=1)

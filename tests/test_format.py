@@ -73,7 +73,7 @@ def test_a_file_names_its_release_and_the_users_columns_but_no_class(history, lo
         (2, "design", '"kind": "units"', '"kind": "sites"'),
         (2, "design", '"tie":', '"washout": 2, "tie":'),
         (2, "design", '"tie":', '"tolerance":'),
-        (2, "design", '"role": "time"', '"role": "site"'),
+        (2, "design", '"role": "time"', '"role": "region"'),
         (2, "design", '"pcg64"', '"philox"'),
         (2, "design", '"<f8"', '"<c16"'),
         (2, "design", '"sites": []', '"sites": ["north"]'),

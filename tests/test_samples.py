@@ -7,7 +7,7 @@ from unittest.mock import ANY
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import Sample, records_in, sample_names, saved_file
+from conftest import Sample, records_in, sample_names, saved_file, saved_records
 from samples import carry_on, estimates, other_orders, recipes, spell
 
 import rsd_nb as rsd
@@ -42,7 +42,9 @@ def test_a_sample_continues_with_the_same_arms_and_estimates(version, name, tmp_
     trial, before = sample.open(), sample.path.read_bytes()
     assert trial.audit() == sample.expected["started"]
     assert trial.design.describe().items() >= sample.expected["describe"].items()
-    assert estimates(trial) == alike(sample, "early estimates") and len(trial.corrections()) == 1
+    assert estimates(trial) == alike(sample, "early estimates") and len(trial.corrections()) == 1 + name.endswith(
+        "events"
+    )
     assert sample.path.read_bytes() == before
     assert finishes_as_pinned(sample) and trial.audit() == len(sample.units)
 
@@ -63,7 +65,7 @@ def records(tmp_path_factory):
     folder = tmp_path_factory.mktemp("samples")
     return {
         version: {
-            name: list(records_in(saved_file(Sample(version, name, folder).path))) for name in sample_names(version)
+            name: list(records_in(saved_records(Sample(version, name, folder).path))) for name in sample_names(version)
         }
         for version in (1, 2)
     }

@@ -78,7 +78,7 @@ def prefer_lower(gap: Array, share: float = 0.5, tie: float = TIE) -> Array:
     """The chance of treatment when it costs `gap` more than control. A tie goes to the coin."""
     return np.where(np.abs(gap) <= tie, share, gap < 0)
 
-# %% ../../nbs/internals/bandit/allocation.ipynb #148626fe
+# %% ../../nbs/internals/bandit/allocation.ipynb #6a93756d
 @dataclass(frozen=True)
 class Allocator:
     rule: Rule
@@ -102,6 +102,11 @@ class Allocator:
     def advance(self, tally: Tally, phi: Array, arms: Array) -> None:
         self.rule.remember(tally, phi, arms)
         tally.count(arms)
+
+    def accept(self, tally: Tally, phi: Array, arms: Array, coin: float) -> None:
+        """Take in one run's units, whose arms were settled elsewhere."""
+        for unit, arm in zip(phi[:, None], arms[:, None], strict=True):
+            self.advance(tally, unit, arm)
 
     def assign(self, tally: Tally, phi: Array, coins: Array) -> Array:
         """The next unit's arm in each run; `tally` is updated in place."""

@@ -12,7 +12,7 @@ import numpy as np
 from .allocation import Allocator, RankingRule, Tally
 from ..core.arrays import Array
 
-# %% ../../nbs/beyond/13_even_chances.ipynb #03394ac4
+# %% ../../nbs/beyond/13_even_chances.ipynb #dda65506
 @dataclass(frozen=True)
 class EvenAllocator(Allocator):
     """Runs several copies of the experiment on the same units, and treats each unit in `share` of them.
@@ -44,6 +44,15 @@ class EvenAllocator(Allocator):
             gaps = np.where(coins[:, None] < self.randomness, turns, gaps)
         needed = self.most - tally.memory["copies_treated"]
         return np.where(needed >= self.n - tally.step, -np.inf, np.where(needed <= 0, np.inf, gaps))
+
+    def accept(self, tally: Tally, phi: Array, arms: Array, coin: float) -> None:
+        """Every copy gets these arms."""
+        if tally.step == 0:
+            tally.memory["real_copy"], tally.memory["offset"] = np.divmod(np.array([coin]) * self.copies, 1)
+        for unit, arm in zip(phi[:, None], arms[:, None], strict=True):
+            self.rule.remember(tally, unit.repeat(self.copies, axis=0), arm.repeat(self.copies))
+            tally.memory["copies_treated"] += arm > 0
+            tally.count(arm)
 
     def assign(self, tally: Tally, phi: Array, coins: Array) -> Array:
         memory = tally.memory

@@ -51,13 +51,23 @@ class WorkingModel:
         sizes = [(self.nu2, arms > 0), (self.nu2_control, arms < 0)]
         return np.concatenate([r[..., :0], *(np.sqrt(nu2) * r * own[..., None] for nu2, own in sizes if nu2)], axis=-1)
 
-# %% ../../nbs/30_sequential.ipynb #46f77a31
+# %% ../../nbs/30_sequential.ipynb #6bc6b1a5
 class Objective(ABC):
     """Arrays hold many runs at once: φ is (runs, D), or (runs, draws, D) when looking ahead."""
 
     model: WorkingModel
     n: int
     is_odd: ClassVar[bool] = False  # whether swapping the arms negates the summary
+
+    @property
+    def choices(self) -> Array:
+        """What a unit can be given, in the order of `look_ahead`."""
+        return BOTH_ARMS
+
+    @property
+    def chances(self) -> Array:
+        """A coin's chance of each choice."""
+        return np.array([self.model.share, 1 - self.model.share])
 
     @abstractmethod
     def increment(self, phi: Array, arms: Array) -> Array: ...

@@ -97,7 +97,7 @@ def swept_states(objective: Objective, pool: Array, rollouts: int, rng: Generato
         arms = np.tile(np.r_[-np.ones(size), 1], rollouts)
         yield Stage(states - objective.increment(latest, arms), latest, arms)
 
-# %% ../../nbs/32_q_networks.ipynb #a968a898
+# %% ../../nbs/32_q_networks.ipynb #6f1b6065
 _CHUNK = 2_000_000  # numbers in one batch of look-aheads
 
 
@@ -112,14 +112,14 @@ def bellman_targets(
     """The mean over `draws` (runs or 1, M, D) of the better arm's value, with `remaining` units after the draw."""
     draws = np.broadcast_to(draws, (len(states), *draws.shape[1:]))
     rows = max(_CHUNK // (draws.shape[1] * max(states.shape[1], draws.shape[2])), 1)
-    share, targets = objective.model.share, []
+    targets = []
     for start in range(0, len(states), rows):
         scores = value(objective.look_ahead(states[start : start + rows], draws[start : start + rows], remaining))
-        coin = share * scores[0] + (1 - share) * scores[1]
+        coin = sum(chance * score for chance, score in zip(objective.chances, scores, strict=True))
         targets.append(((1 - randomness) * scores.min(axis=0) + randomness * coin).mean(axis=1))
     return np.concatenate(targets)
 
-# %% ../../nbs/32_q_networks.ipynb #2bce006b
+# %% ../../nbs/32_q_networks.ipynb #96331185
 @dataclass(frozen=True)
 class Rollouts:
     """Makes each stage's regression data from `pool`, the history's rows of φ."""
@@ -141,8 +141,9 @@ class Rollouts:
 
     def regression(self, stage: Stage, remaining: int, following: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The summaries and their Bellman targets, given the following stage's value."""
-        both = self.objective.look_ahead(stage.before, stage.latest[:, None], remaining)[:, :, 0]
-        summaries = np.where(stage.arms[:, None] > 0, both[0], both[1])
+        each = self.objective.look_ahead(stage.before, stage.latest[:, None], remaining)[:, :, 0]
+        chosen = (stage.arms == self.objective.choices[:, None]).argmax(axis=0)
+        summaries = each[chosen, np.arange(len(chosen))]
         sets = 1 if self.training.behaviour == "sweep" else len(summaries)  # the paper's states share their draws
         draws = self.pool[self.rng.integers(len(self.pool), size=(sets, self.training.draws))]
         states = stage.before + self.objective.increment(stage.latest, stage.arms)

@@ -4,7 +4,7 @@
 __all__ = ['DAY_SOLVERS', 'WHOLE_DAY_SOLVERS', 'DAY_NU2', 'PAPER_DAY_NU2', 'WHOLE_DAY_NU2', 'MAX_DAYS', 'DayOptions', 'DayModel',
            'keeps_whole_days', 'build_day_engine', 'plan_dynamic']
 
-# %% ../../nbs/internals/designs/day_planning.ipynb #134fc588
+# %% ../../nbs/internals/designs/day_planning.ipynb #8045ef76
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from ..core.arrays import Array
 from ..core.inputs import InputError, RsdWarning, check_between, check_choice, check_count, check_seed, listing
 from .carryover import MAX_DAY_COLUMNS, choose_carryover, day_space, is_too_wide, untreated_days
 from .days import DayEngine, IntervalEngine
-from .options import Options, solver_name
+from .options import Options, refuse_treatments, solver_name
 from .periods import PeriodEngine
 from .planning import UnitOptions, build_engine
 from .public import DynamicDesign
@@ -225,7 +225,7 @@ def build_day_engine(log: Log, n_days: int, solver: str, options: DayOptions) ->
     carryover = options.stated_carryover or choose_carryover(log, n_days, keeps_whole_days(solver, options))
     return (_plan_whole_days if carryover == "any" else _plan_within_days)(log, n_days, solver, options)
 
-# %% ../../nbs/internals/designs/day_planning.ipynb #cd2170bc
+# %% ../../nbs/internals/designs/day_planning.ipynb #9bdf4257
 def plan_dynamic(
     history: Source,
     n_days: int = 28,
@@ -249,6 +249,7 @@ def plan_dynamic(
     training: DayTraining | None = None,
     device: str = "cpu",
     progress: bool | None = None,
+    treatments: None = None,
 ) -> DynamicDesign:
     """Plan `n_days` days in which an arm may affect the rest of its day (Wen et al., ICML 2026).
 
@@ -263,8 +264,9 @@ def plan_dynamic(
     - `transition`: your own `step(x, arms, t, rng)`, from covariates (days, d) of interval t, counted from 0, to
       the next ones. The estimate then takes the dynamics as known.
 
-    The other arguments are as in `plan`.
+    The other arguments are as in `plan`, but `treatments` are refused.
     """
+    refuse_treatments(treatments, "days")
     options = DayOptions(
         seed=check_seed(seed), basis=basis, nu2=nu2, randomness=randomness, block=block, transition=transition,
         training=training, device=device, progress=progress, carryover=carryover, washout=washout,

@@ -152,7 +152,7 @@ class IntervalEngine(Engine):
         _check_order(self.calendar, table)
         return read_experiment(self, table, arms, outcomes, question)
 
-# %% ../../nbs/internals/designs/days.ipynb #e353bb26
+# %% ../../nbs/internals/designs/days.ipynb #150d6e4c
 @dataclass(frozen=True, eq=False)
 class DayEngine(IntervalEngine):
     solver: str
@@ -177,6 +177,10 @@ class DayEngine(IntervalEngine):
     @property
     def reads_outcomes(self) -> bool:
         return self.allocator.rule.reads_outcomes
+
+    def method_for_other_outcomes(self, method: str) -> str:
+        """The default would pool them with the log's outcomes."""
+        return "ols" if self.estimator.pilot else method
 
     def observe(self, tally: Tally, position: int, outcome: float) -> None:
         self.allocator.rule.observe(tally, position, outcome)

@@ -15,12 +15,9 @@ from ..core.inputs import InputError, listing
 from .engine import Engine, Question, check_room
 from ..estimators.results import Estimate, Fit, with_warnings
 from ..features.ratios import check_denominators, linearize
-from ..tables.columns import find_column, numeric_column, read_arms
+from ..tables.columns import find_column, numeric_column
 
-# %% ../../nbs/internals/designs/observations.ipynb #9f5b4825
-_ARM_NAMES = ((1, "treatment"), (-1, "control"))
-
-
+# %% ../../nbs/internals/designs/observations.ipynb #085e6dd3
 def aligned(values: Any, units: pd.DataFrame, what: str) -> pd.Series:
     """One value for each unit, from an array or a column's name."""
     if isinstance(values, str):
@@ -39,7 +36,7 @@ def aligned(values: Any, units: pd.DataFrame, what: str) -> pd.Series:
 def read_outcomes(values: pd.Series) -> Array:
     return numeric_column(values.to_frame(str(values.name)), str(values.name), "outcome")
 
-# %% ../../nbs/internals/designs/observations.ipynb #edd39448
+# %% ../../nbs/internals/designs/observations.ipynb #e7ebe6e1
 class Observed(NamedTuple):
     coded: Array
     arms: Array
@@ -47,8 +44,8 @@ class Observed(NamedTuple):
     notes: list[str]
 
 
-def _as_ratio(y: Array, denominators: Array, arms: Array) -> Array:
-    for arm, name in _ARM_NAMES:
+def _as_ratio(y: Array, denominators: Array, arms: Array, names: dict[int, str]) -> Array:
+    for arm, name in reversed(names.items()):
         if not (denominators[(arms == arm) & np.isfinite(y)] > 0).sum() >= 2:
             raise InputError(f"The {name} arm needs two units whose denominator is above 0.")
     return linearize(y, denominators, arms)
@@ -69,7 +66,7 @@ def _progress_notes(y: Array, measured: Array, planned: int) -> Iterator[str]:
 
 def read_experiment(engine: Engine, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Observed:
     check_room(engine, len(table))
-    coded, signs = engine.coder.encode(table), read_arms(aligned(arms, table, "arms"))
+    coded, signs = engine.coder.encode(table), engine.read_arms(aligned(arms, table, "arms"))
     measured = engine.measured(len(table))
     y, denominators = np.where(measured, read_outcomes(aligned(outcomes, table, "outcomes")), np.nan), None
     if question.denominator is not None:
@@ -82,13 +79,13 @@ def read_experiment(engine: Engine, table: pd.DataFrame, arms: Any, outcomes: An
             " leave such units out."
         )
     known = np.isfinite(y)
-    for arm, name in _ARM_NAMES:
+    for arm, name in reversed(engine.arm_names.items()):
         if not (signs[known] == arm).any():
-            raise InputError(f"The {name} arm is empty: no unit with an outcome is in it. Both arms are needed.")
+            raise InputError(f"The {name} arm is empty: no unit with an outcome is in it. Every arm is needed.")
     notes = list(_progress_notes(y, measured, engine.n))
     if denominators is not None:
-        y = _as_ratio(y, denominators, signs)
-    elif planned := engine.column("denominator"):
+        y = _as_ratio(y, denominators, signs, engine.arm_names)
+    elif question.is_main and (planned := engine.column("denominator")):
         notes.append(
             f"The plan was for a ratio over {planned!r}, but no denominator was given, so this is not that ratio."
         )

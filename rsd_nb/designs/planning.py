@@ -4,14 +4,15 @@
 __all__ = ['DEFAULT_NU2', 'PAPER_NU2', 'LONG_EXPERIMENT', 'MAX_UNITS', 'MAX_CARRYOVER', 'SOLVERS', 'PLAIN_SOLVERS', 'UnitOptions',
            'build_engine', 'warn_of_carryover', 'plan']
 
-# %% ../../nbs/internals/designs/planning.ipynb #9eca0fc5
-from collections.abc import Collection
+# %% ../../nbs/internals/designs/planning.ipynb #c22b4682
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from ..bandit.allocation import Allocator, Rule
+from ..bandit.arms import ArmBalance
 from ..bandit.even_chances import EvenAllocator
 from ..bandit.exact_bound import LINEAR_PENALTY, Balance, SampleBound
 from ..bandit.extensions import estimate_noise_ratio, neyman_share
@@ -22,10 +23,14 @@ from ..bandit.objectives import AdditiveSurrogate, Objective, ValueRule, Working
 from ..bandit.rivals import baseline_rules
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_between, check_choice, check_count, check_seed, listing, warn
+from .arm_planning import ARM_SOLVERS, Shares, arm_allocator, group_owners, treatment_names
+from .arms import ArmsEngine
+from .joint import BALANCING
 from .options import Options, solver_name
 from .periods import PeriodEngine
-from .public import Design
+from .public import ArmsDesign, Design
 from .units import UnitEngine
+from ..estimators.arms import ArmEstimator
 from ..estimators.periods import PeriodEstimator
 from ..estimators.randomization import RandomizationTest
 from ..estimators.shrinkage import Shrinkage
@@ -38,12 +43,12 @@ from ..features.space import UNLEARNED_NU2, FeatureSpace, fit_space
 from ..schedules.search import schedule_rule
 from ..tables.files import Source
 
-# %% ../../nbs/internals/designs/planning.ipynb #a2f1aca3
+# %% ../../nbs/internals/designs/planning.ipynb #844ddfaf
 DEFAULT_NU2, PAPER_NU2, LONG_EXPERIMENT, MAX_UNITS, MAX_CARRYOVER = 4.0, 1400.0, 128, 2_000_000, 14
 SOLVERS = ("dp", "greedy", "nrd", "paper", "coin", "alternation", "neyman", "bayesian", "atkinson", "minimization")
-PLAIN_SOLVERS, _BALANCING = ("dp", "greedy", "coin", "alternation", "neyman"), ("dp", "nrd", "paper", "greedy")
+PLAIN_SOLVERS = ("dp", "greedy", "coin", "alternation", "neyman")
 
-# %% ../../nbs/internals/designs/planning.ipynb #b2ec9d5f
+# %% ../../nbs/internals/designs/planning.ipynb #0b88a711
 @dataclass(frozen=True, kw_only=True)
 class UnitOptions(Options):
     """The arguments of `plan` that are not about columns."""
@@ -55,6 +60,8 @@ class UnitOptions(Options):
     noise_ratio: float | None = None
     training: Training | None = None
     carryover: int | None = None
+    treatments: Sequence[str] | None = None
+    shares: Shares | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -72,6 +79,10 @@ class UnitOptions(Options):
             check_between("treated_share", self.treated_share, 0.001, 0.999)
         if self.noise_ratio is not None:
             check_between("noise_ratio", self.noise_ratio, 0.01, 100)
+        if self.treatments is None and self.shares is not None:
+            raise InputError("shares is for treatments. With one unnamed treatment, give treated_share.")
+        if self.treatments is not None and (by_arm or self.treated_share or self.noise_ratio):
+            raise InputError("With treatments, give shares in place of treated_share or noise_ratio, and one nu2.")
         if not isinstance(self.training, Training | None):
             raise InputError("training must be an rsd.Training, such as rsd.Training(rollouts=500).")
 
@@ -149,7 +160,7 @@ def _trained_rule(model: WorkingModel, n: int, pool: Array, options: UnitOptions
     )
     return ValueRule(objective, value, n)
 
-# %% ../../nbs/internals/designs/planning.ipynb #911e2351
+# %% ../../nbs/internals/designs/planning.ipynb #c7a00704
 _FAINT_CYCLE, _ENOUGH_FOR_CYCLES = 0.3, 60  # with fewer outcomes, a cycle of half the noise's size is often missed
 
 
@@ -170,7 +181,7 @@ def _allocator(rule: Rule, model: WorkingModel, n: int, randomness: float, balan
 
 
 def _check_solver(solver: str, past: Past, model: WorkingModel) -> None:
-    if solver not in (*baseline_rules(model), *_BALANCING):
+    if solver not in (*baseline_rules(model), *BALANCING):
         raise InputError(f"Solver {solver!r} treats half of the units. For another share use 'coin', 'neyman' or 'dp'.")
     if not past.coder.names and solver not in PLAIN_SOLVERS:
         raise InputError(f"Solver {solver!r} needs covariates. Without any, use one of {listing(PLAIN_SOLVERS)}.")
@@ -182,11 +193,40 @@ def _period_estimator(past: Past, prognosis: Prognosis, n: int, p: int, carryove
     noise = None if prognosis.errors is None else learn_noise(prognosis.errors, past.periods)
     return PeriodEstimator(noise or typical_noise(_FAINT_CYCLE), carryover)
 
-# %% ../../nbs/internals/designs/planning.ipynb #004a9a17
-def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitEngine:
+# %% ../../nbs/internals/designs/planning.ipynb #87bdb2ab
+def _training_pool(past: Past, space: FeatureSpace, rng: np.random.Generator) -> Array:
+    return space(past.coded if len(past.coded) <= 20_000 else past.coded[rng.choice(len(past.coded), 20_000)])
+
+
+def _check_several_arms(past: Past, solver: str) -> None:
+    if past.consecutive:
+        raise InputError("Several treatments are for separate units. Consecutive periods (time) allow only one.")
+    if past.arms is not None:
+        raise InputError("arm estimates the noise of two arms, so it does not apply with treatments. Give shares.")
+    if solver not in ARM_SOLVERS:
+        raise InputError(f"Solver {solver!r} is for two arms. With treatments, use one of {listing(ARM_SOLVERS)}.")
+
+
+def _arms_engine(
+    past: Past, shrinkage: Shrinkage, n: int, solver: str, options: UnitOptions, rng: np.random.Generator
+) -> ArmsEngine:
+    names, model = treatment_names(options.treatments), shrinkage.model
+    owners = group_owners(options.shares, names, n)
+    shares = np.bincount(owners) / len(owners)
+    least = _least_in_arm(model.p, model.interactive) + 1  # an arm may end a unit short
+    if n < (needed := max(round(least / shares.min()), model.p + len(shares) + 1)):
+        raise InputError(f"n={n} units are too few for these arms and covariates, which need {needed}.")
+    pool = _training_pool(past, shrinkage.space, rng)
+    allocator = arm_allocator(ArmBalance(model, n, pool.shape[1], owners), pool, solver, options.training, options)
+    return ArmsEngine(solver, past.columns, names, allocator, ArmEstimator(shrinkage, tuple(shares.tolist())))
+
+
+def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitEngine | ArmsEngine:
     n, solver = check_count("n", n, 1, MAX_UNITS), solver_name(solver, SOLVERS, switchback="alternation")
     if options.carryover and not past.consecutive:
         raise InputError("carryover is for consecutive periods. Name the column that orders the history as time.")
+    if options.treatments is not None:
+        _check_several_arms(past, solver)
     past, rng = past.as_rates(), np.random.default_rng(options.seed)
     y = past.untreated()
     prognosis = Prognosis() if y is None else learn(past.coded, past.coder, y, past.consecutive, rng)
@@ -196,11 +236,13 @@ def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitE
     space = fit_space(past.coded, past.coder, options.basis or "rank", prognosis)
     model = _working_model(past, space, prognosis, n, options)
     model = replace(model, nu2=0.0, nu2_control=None) if solver == "nrd" else model
+    if options.treatments is not None:
+        return _arms_engine(past, Shrinkage(space, model, len(past.coded)), n, solver, options, rng)
     _check_solver(solver, past, model)
     periods = _period_estimator(past, prognosis, n, space.p, options.carryover or 0) if past.consecutive else None
 
     rule: Rule
-    if solver not in _BALANCING:
+    if solver not in BALANCING:
         rule = baseline_rules(model)[solver]
     elif periods and solver in ("dp", "greedy"):
         learned = prognosis.errors is not None and options.nu2 is None
@@ -210,10 +252,9 @@ def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitE
     elif solver == "greedy":
         rule = greedy_rule(model, n, space.p + space.mixing.shape[1])
     else:
-        pool = past.coded if len(past.coded) <= 20_000 else past.coded[rng.choice(len(past.coded), 20_000)]
-        rule = _trained_rule(model, n, space(pool), options)
+        rule = _trained_rule(model, n, _training_pool(past, space, rng), options)
 
-    allocator = _allocator(rule, model, n, float(options.randomness), solver in _BALANCING)
+    allocator = _allocator(rule, model, n, float(options.randomness), solver in BALANCING)
     parts = solver, past.columns, allocator, Shrinkage(space, model, len(past.coded)), RandomizationTest(), SizeModel()
     return PeriodEngine(*parts, estimator=periods, history_clock=past.clock) if periods else UnitEngine(*parts)
 
@@ -228,7 +269,7 @@ def warn_of_carryover(carryover: int | None, solver: str) -> None:
     elif carryover and solver == "alternation":
         warn("Strict alternation cannot tell today's effect from carryover. Use the default solver.")
 
-# %% ../../nbs/internals/designs/planning.ipynb #2a4c7464
+# %% ../../nbs/internals/designs/planning.ipynb #e0219a03
 def plan(
     history: Source,
     n: int = 28,
@@ -239,6 +280,8 @@ def plan(
     solver: str = "dp",
     seed: int | None = 0,
     *,
+    treatments: Sequence[str] | None = None,
+    shares: Shares | None = None,
     carryover: int | None = None,
     denominator: str | None = None,
     basis: Basis | None = None,
@@ -260,6 +303,8 @@ def plan(
       optional, and nothing is trained.
     - `carryover`: with `time`, the number of periods after its own in which an arm may still act. The estimate is then
       the lasting effect. Left out, it is 0, with a warning.
+    - `treatments`: the names of up to seven, each to be compared with "control". The result is then an `ArmsDesign`.
+      `shares` gives the arms' relative sizes, control first or by name; they are equal by default.
     - `denominator`: a column by whose sum the outcome's sum is divided, for a ratio such as orders per visit.
     - `model`: "interactive" lets the effect vary with the covariates.
     - `solver`: "dp", "greedy", "paper", or a baseline: "nrd", "coin", "alternation", "neyman", "bayesian",
@@ -278,9 +323,10 @@ def plan(
     options = UnitOptions(
         model=model, seed=check_seed(seed), basis=basis, nu2=nu2, randomness=randomness, treated_share=treated_share,
         noise_ratio=noise_ratio, training=training, device=device, progress=progress, carryover=carryover,
+        treatments=treatments, shares=shares,
     )  # fmt: skip
     past = read_past(history, covariates, outcome, time, arm, categorical, denominator)
     engine = build_engine(past, n, solver, options)
     if past.consecutive:
         warn_of_carryover(carryover, engine.solver)
-    return Design(engine)
+    return ArmsDesign(engine) if isinstance(engine, ArmsEngine) else Design(engine)

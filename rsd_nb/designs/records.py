@@ -3,24 +3,29 @@
 # %% auto #0
 __all__ = ['CLASSES', 'attributes', 'to_record', 'from_record']
 
-# %% ../../nbs/internals/designs/records.ipynb #ad362ca3
+# %% ../../nbs/internals/designs/records.ipynb #097b1dfc
 from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
 
 from ..bandit.allocation import Allocator, Tally
+from ..bandit.arms import ArmAllocator, ArmBalance
 from ..bandit.baselines import Coin, InformationCoin, NeymanCoin, Switchback
 from ..bandit.even_chances import EvenAllocator
 from ..bandit.exact_bound import Balance, SampleBound
 from ..bandit.greedy import TermValue
 from ..bandit.interactions import InteractiveSurrogate
+from ..bandit.joint import JointSearch
 from ..bandit.networks import NetworkValue
 from ..bandit.objectives import AdditiveSurrogate, ValueRule, WorkingModel
 from ..bandit.retired import Serial, SerialRule
 from ..bandit.rivals import Minimization
 from ..core.inputs import InputError
+from .arms import ArmsEngine
 from .days import DayEngine
+from .engine import Batch
+from .events import CovariateChange, IncompleteUnits, NamedOutcome
 from .periods import PeriodEngine
 from .sites import SiteEngine
 from .units import UnitEngine
@@ -31,6 +36,7 @@ from ..dynamic.drift_bound import DriftBound
 from ..dynamic.policies import PaperActors, PaperGreedy
 from ..dynamic.retired import LinearNeymanDays, SamplingActors
 from ..dynamic.rules import DriftActors, DriftRule
+from ..estimators.arms import ArmEstimator
 from ..estimators.days import DayEstimator, DaySettings, Pilot
 from ..estimators.periods import PeriodEstimator, PeriodSettings
 from ..estimators.randomization import RandomizationTest
@@ -55,7 +61,7 @@ from ..schedules.search import ScheduleRule
 from ..schedules.sites import RandomSplit, SchedulePool, SiteCoin
 from ..storage.schema import field_types
 
-# %% ../../nbs/internals/designs/records.ipynb #bbe1b0e2
+# %% ../../nbs/internals/designs/records.ipynb #0d4b0b80
 CLASSES: dict[str, Any] = {
     "single_units": UnitEngine,
     "units": UnitEngine,  # read only: a class is saved as its first kind
@@ -126,6 +132,15 @@ CLASSES: dict[str, Any] = {
     "site_noise": SiteNoise,
     "site_covariates": SiteCovariates,
     "site_settings": SiteSettings,
+    "several_arms": ArmsEngine,
+    "arm_allocator": ArmAllocator,
+    "arm_balance": ArmBalance,
+    "arm_estimator": ArmEstimator,
+    "batch": Batch,
+    "joint_search": JointSearch,
+    "incomplete_units": IncompleteUnits,
+    "covariate_change": CovariateChange,
+    "named_outcome": NamedOutcome,
 }
 # The attribute of each field of the schema, where their names differ.
 _ATTRIBUTES = {

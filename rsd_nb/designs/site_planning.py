@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SITE_SOLVERS', 'PAST_LENGTHS', 'SiteOptions', 'shortest', 'longest', 'build_site_engine', 'plan_sites']
 
-# %% ../../nbs/internals/designs/site_planning.ipynb #b2522481
+# %% ../../nbs/internals/designs/site_planning.ipynb #303afaa8
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_between, check_count, check_seed, listing, warn
-from .options import Options, solver_name
+from .options import Options, refuse_treatments, solver_name
 from .planning import MAX_CARRYOVER, warn_of_carryover
 from .public import SiteDesign
 from .sites import SiteEngine
@@ -156,7 +156,7 @@ def build_site_engine(history: PanelHistory, n: int, solver: str, options: SiteO
     sites = tuple(taking_part.tolist())
     return SiteEngine(solver, history.columns, history.coder, n, start, sites, rule, estimator, past)
 
-# %% ../../nbs/internals/designs/site_planning.ipynb #41726546
+# %% ../../nbs/internals/designs/site_planning.ipynb #5f8f1633
 _SHORT_HISTORY = 28  # periods
 
 
@@ -176,6 +176,7 @@ def plan_sites(
     solver: str = "dp",
     nu2: float | None = None,
     categorical: Collection[str] = (),
+    treatments: None = None,
 ) -> SiteDesign:
     """Plan `n` periods at several sites, from a table with a row for each `site` and `time`, and its `outcome`.
 
@@ -190,7 +191,9 @@ def plan_sites(
     - `start`: the time of the first period. Left out, it is that of the first unit.
     - `solver`: "dp", or a baseline: "coin" for each site-period, "alternation" of all together, or a random "split".
     - `nu2`: the variance of the covariates' curves that the history missed, over that of a site's own noise.
+    - `treatments`: not supported, and refused.
     """
+    refuse_treatments(treatments, "sites")
     options = SiteOptions(sites=sites, switch=switch, carryover=carryover, start=start, nu2=nu2, seed=check_seed(seed))
     past = read_panel(history, site, time, outcome, covariates, categorical)
     engine = build_site_engine(past, n, solver, options)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SiteEngine']
 
-# %% ../../nbs/internals/designs/sites.ipynb #3b52a0cf
+# %% ../../nbs/internals/designs/sites.ipynb #60259cce
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -27,9 +27,10 @@ from rsd_nb.designs.site_analysis import (
 from ..estimators.sites import SiteEstimator
 from ..features.coding import ColumnRole
 from ..features.panel import FEWEST_PERIODS, Panel, PanelCoder
+from ..features.sieves import Margins
 from ..schedules.sites import SiteRule
 
-# %% ../../nbs/internals/designs/sites.ipynb #144d826a
+# %% ../../nbs/internals/designs/sites.ipynb #fab40dcc
 @dataclass(frozen=True, eq=False)
 class SiteEngine(Engine):
     solver: str
@@ -94,6 +95,16 @@ class SiteEngine(Engine):
         cells = self.coder.cells(table)
         times = self.coder.timetable.labels(cells[:, 1])
         return [f"{self.coder.site_names[int(site)]} {time}" for site, time in zip(cells[:, 0], times, strict=True)]
+
+    def gap_margins(self) -> Margins:
+        return self.estimator.covariates.space.margins
+
+    def method_for_other_outcomes(self, method: str) -> str:
+        if self.past is not None:
+            raise InputError(
+                "With switch=False an outcome is compared with its past, and only the main one has a past."
+            )
+        return "ols" if method == "shrinkage" else method
 
     def _places(self, coded: Array, first: int) -> tuple[Array, Array]:
         """Each row's site, and its period within the experiment."""

@@ -88,7 +88,7 @@ def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
     ax.legend(loc="lower right", frameon=False)
     return ax
 
-# %% ../../nbs/beyond/40_compare.ipynb #c0dc0074
+# %% ../../nbs/beyond/40_compare.ipynb #6a69a044
 def compare(
     history: Source | World | DayWorld,
     n: int = 28,
@@ -119,6 +119,8 @@ def compare(
     - `interval`: with `day`, says that the history is a log of days; `n` then counts days.
     - `site`: with `time` and `outcome`, says that the history is a panel. `n` and `units_needed` then count periods,
       `sites_needed` is added, and the default effect is half a site's noise from week to week.
+    - `together=True`: for units known in advance. It tries the designs "together", "rerandomization" and
+      "gram-schmidt". With `treatments`, each figure is the mean over the treatments.
     - `outcome`: for a `World`, pass "y" to let the designs learn from simulated past outcomes.
     - `plot`: an image file to draw the table in; see also `plot_comparison`.
     - `options`: arguments of `plan`, `plan_dynamic` or `plan_sites` for all designs, such as `carryover`.

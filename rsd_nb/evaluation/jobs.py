@@ -59,7 +59,7 @@ def _last_stage_r2(engine: UnitEngine, pool: Array) -> float:
     exact = np.log(bellman_targets(rule.objective, states, pool[None, :500], 0, rule.objective.cost))
     return float(1 - np.mean((forward(rule.value.networks[0], states) - exact) ** 2) / exact.var())
 
-# %% ../../nbs/internals/evaluation/jobs.ipynb #9ea3562b
+# %% ../../nbs/internals/evaluation/jobs.ipynb #dd50f22c
 def unit_job(
     world: str | RealDays,
     n: int,
@@ -79,6 +79,7 @@ def unit_job(
     past = read_past(truth.history(outcome=learn), outcome="y" if learn else None)
     fold = world_fold(truth, past, n, replications, seed=0)
     engine = build_engine(past, n, solver, UnitOptions(progress=False, **options))
+    assert isinstance(engine, UnitEngine)
     runs, space = fold.play(engine), engine.shrinkage.space
     phi = space(runs.coded)
     w = ols_weights(phi[..., : space.p], runs.arms, interactive)

@@ -3,18 +3,18 @@
 # %% auto #0
 __all__ = ['UNITS', 'DAYS', 'SITES', 'KINDS', 'Kind', 'kind_of']
 
-# %% ../../nbs/internals/evaluation/kinds.ipynb #8702631f
+# %% ../../nbs/internals/evaluation/kinds.ipynb #3529a6e0
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from ..designs.day_planning import DayOptions, plan_dynamic
-from ..designs.planning import UnitOptions, plan
+from ..designs.planning import plan
 from ..designs.public import BaseDesign
 from ..designs.site_planning import SiteOptions, plan_sites
 from .day_trials import rehearse_days
 from .rehearsal import Rehearsal, Request
 from .site_trials import rehearse_sites
-from .unit_trials import rehearse_units
+from .unit_trials import TrialOptions, rehearse_units
 from ..worlds.days import DayWorld
 from ..worlds.setups import World
 
@@ -31,15 +31,15 @@ class Kind:
     replications: int
     trains: bool = True  # whether its planner may draw a progress bar
 
-# %% ../../nbs/internals/evaluation/kinds.ipynb #73e2262f
+# %% ../../nbs/internals/evaluation/kinds.ipynb #a2d6a525
 _SEQUENTIAL = ("arm", "basis", "randomness", "device", "denominator")
 UNITS = Kind(
     title="of units",
     plan=plan,
     marks=(),
-    own_arguments=("time", "model", "treated_share", "noise_ratio", *_SEQUENTIAL),
+    own_arguments=("time", "model", "treated_share", "noise_ratio", "treatments", "shares", *_SEQUENTIAL),
     simulators=(World,),
-    options=UnitOptions,
+    options=TrialOptions,
     rehearse=rehearse_units,
     replications=1000,
 )

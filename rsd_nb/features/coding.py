@@ -16,10 +16,11 @@ from ..core.inputs import InputError, listing, warn
 from ..tables.cells import MISSING, fold, tidy, to_number
 from ..tables.columns import Column, classify, convert, distinct_keys, find_column
 
-# %% ../../nbs/internals/features/coding.ipynb #793b58f2
+# %% ../../nbs/internals/features/coding.ipynb #a168c52f
 MAX_COVARIATES, MAX_LEVELS, MAX_CODED = 100, 200, 300
+_GAP_ADVICE = "Give its value, or pass allow_incomplete=True (--allow-incomplete)."
 
-# %% ../../nbs/internals/features/coding.ipynb #a16cc315
+# %% ../../nbs/internals/features/coding.ipynb #9fef39aa
 @dataclass(frozen=True)
 class Coder:
     """The covariates' names, and the levels of each (none for a number)."""
@@ -43,20 +44,22 @@ class Coder:
             )
             raise InputError(
                 f"Covariate {self.names[j]!r} {what}. Use one of {listing(self.levels[j])}, "
-                "or plan from a history that includes this level."
+                "plan from a history that includes this level, or pass allow_incomplete=True (--allow-incomplete)."
             )
         return float(self.levels[j].index(key))
 
     def encode_unit(self, unit: Mapping[Any, Any] | pd.Series) -> Array:
         if not isinstance(unit, Mapping | pd.Series):
             raise InputError(f"A unit must map covariate names to values, such as {dict.fromkeys(self.names[:1], 0)}.")
-        values = [unit[find_column(unit.keys(), name, "covariate")] for name in self.names]
-        return np.array(
-            [
-                self._level(j, value) if self.levels[j] else to_number(value, f"Covariate {self.names[j]!r}")
-                for j, value in enumerate(values)
-            ]
-        )
+        return np.array([self._encode_value(j, unit) for j in range(len(self.names))])
+
+    def _encode_value(self, j: int, unit: Mapping[Any, Any] | pd.Series) -> float:
+        value = unit[find_column(unit.keys(), self.names[j], "covariate")]
+        if self.levels[j]:
+            return self._level(j, value)
+        if value is None or fold(value) in MISSING:
+            raise InputError(f"Covariate {self.names[j]!r} is missing. {_GAP_ADVICE}")
+        return to_number(value, f"Covariate {self.names[j]!r}")
 
     def _encode_column(self, j: int, column: pd.Series) -> Array:
         if self.levels[j]:
@@ -74,7 +77,7 @@ class Coder:
             coded[:, j] = self._encode_column(j, column)
         if not np.isfinite(coded).all():
             row, j = np.argwhere(~np.isfinite(coded))[0]
-            raise InputError(f"Covariate {self.names[j]!r} is missing or infinite in row {row + 1}. Give its value.")
+            raise InputError(f"Covariate {self.names[j]!r} is missing or infinite in row {row + 1}. {_GAP_ADVICE}")
         return coded
 
     def as_given(self, unit: Mapping[Any, Any] | pd.Series, coded: Array) -> list[Any]:

@@ -17,13 +17,17 @@ from typing import Any
 
 import rsd_nb
 
-# %% ../../nbs/internals/live/cli.ipynb #19faa8a7
+# %% ../../nbs/internals/live/cli.ipynb #c95a0e81
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _nu2(text: str) -> float | tuple[float, ...]:
     return tuple(map(float, text.split(","))) if "," in text else float(text)
+
+
+def _shares(text: str) -> list[float]:
+    return list(map(float, _names(text)))
 
 
 def _carryover(text: str) -> int | str:
@@ -41,7 +45,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_design(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("history", help="past units: CSV, TSV, xlsx or Parquet")
-    size = parser.add_mutually_exclusive_group(required=True)
+    size = parser.add_mutually_exclusive_group()
     size.add_argument("--units", type=int, metavar="N", help="units in the experiment; with --site, periods")
     size.add_argument("--days", type=int, metavar="N", help="days of several intervals; needs --interval")
     add("--covariates", type=_names, metavar="A,B", help="default: every column without another role")
@@ -58,6 +62,8 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
     )
     add("--model", choices=["additive", "interactive"], help="interactive lets the effect vary (default: additive)")
     add("--randomness", type=float, metavar="P", help="the chance that a coin overrides the rule (default: 0)")
+    add("--treatments", type=_names, metavar="A,B", help="up to seven, each to be compared with control")
+    add("--shares", type=_shares, metavar="C,A,B", help="the arms' relative sizes, control first (default: equal)")
     add("--treated-share", type=float, metavar="Q", help="treat this share of the units (default: 0.5)")
     add("--noise-ratio", type=float, metavar="R", help="the treated arm's noise over the control's")
     add("--basis", choices=["rank", "legendre", "bspline"], help="default: rank")
@@ -90,7 +96,15 @@ def _add_batch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--unit-column", default="unit", metavar="COLUMN", help="default: unit")
     _add_reading(parser)
 
-# %% ../../nbs/internals/live/cli.ipynb #84399b7d
+
+def _add_assigning(parser: argparse.ArgumentParser, together: str, fixed: str) -> None:
+    parser.add_argument("--together", action="store_true", help=together)
+    parser.add_argument("--fixed", metavar="COLUMN", help=fixed)
+    parser.add_argument(
+        "--allow-incomplete", action="store_true", help="assign a unit with a missing covariate or a new level"
+    )
+
+# %% ../../nbs/internals/live/cli.ipynb #3dbbef30
 def _add_command(commands: Any, name: str, summary: str, *examples: str) -> Any:
     epilog = "example:\n" + "\n".join(f"  rsd {name} {example}" for example in examples)
     sub = commands.add_parser(
@@ -120,11 +134,15 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
         "plan",
         "plan a design and create its experiment file",
         "history.csv --units 28 --outcome sales --time date --carryover 1 -o trial.rsd",
+        "stores.csv --together --unit-column store --treatments small,large -o trial.rsd",
         "log.csv --days 28 --day date --interval hour -o trial.rsd",
         "stores.csv --units 28 --site store --time date --outcome sales --carryover 0 -o trial.rsd",
     )
     _add_design(sub)
     sub.add_argument("--solver", default="dp", help="dp (the default), greedy, or a baseline such as coin")
+    sub.add_argument("--guardrails", type=_names, default=[], metavar="A,B", help="further outcomes to record")
+    _add_assigning(sub, "the table lists the units themselves: assign them all now", "the arms of any pinned units")
+    sub.add_argument("--unit-column", metavar="COLUMN", help="with --together (default: the table's identifier)")
     sub.add_argument("-o", "--output", required=True, metavar="FILE", help="a new file; never overwritten")
 
     sub = command(
@@ -133,18 +151,28 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
         "history.csv --units 28 --outcome sales --effect 50",
     )
     _add_design(sub)
+    sub.add_argument("--together", action="store_true", help="try designs for units that are known in advance")
     sub.add_argument("--designs", type=_names, metavar="A,B", help="solvers to compare with the coin")
     sub.add_argument("--effect", type=float, help="the effect to detect")
     sub.add_argument("--replications", type=int, metavar="R", help="default: 1000, or 200 with --days or --site")
     sub.add_argument("--plot", metavar="FILE", help="draw the errors in this image")
 
-# %% ../../nbs/internals/live/cli.ipynb #c6e23953
+# %% ../../nbs/internals/live/cli.ipynb #b78d4e2d
 def _add_running_commands(command: Callable[..., Any]) -> None:
     sub = command(
         "assign", "store a unit's arm, then print it", "trial.rsd day1 temp=0.31 hum=0.62", "trial.rsd --from units.csv"
     )
     _add_batch(sub)
     sub.add_argument("covariates", nargs="*", metavar="NAME=VALUE", help="the unit's covariates")
+    _add_assigning(sub, "balance the rows of --from jointly", "the arms of any pinned units; for one unit, its arm")
+
+    sub = command("correct", "mend a unit's covariates for the analysis; its arm stays", "trial.rsd day1 temp=0.13")
+    sub.add_argument("unit", help="the unit's name")
+    sub.add_argument("covariates", nargs="+", metavar="NAME=VALUE", help="the right values")
+
+    sub = command("outcome", "name a further outcome; after the start it is marked as unplanned", "trial.rsd returns")
+    sub.add_argument("name", help="as its column will be called")
+    sub.add_argument("--denominator", metavar="OUTCOME", help="another outcome, by which to divide it")
 
     sub = command(
         "record",
@@ -159,13 +187,14 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
         "--outcome-column", default="outcome", metavar="COLUMN", help="default: outcome, or else the plan's"
     )
     sub.add_argument("--denominator", metavar="VALUE", help="the lower part of a ratio; with --from, its column")
+    sub.add_argument("--name", metavar="OUTCOME", help="a further outcome; --from finds those by their columns")
     sub.add_argument("--correct", action="store_true", help="replace an outcome; the old value is kept")
 
     command("status", "show the progress, without any outcome", "trial.rsd")
     sub = command("schedule", "print a site design's arms in advance, as CSV", "trial.rsd -o schedule.csv")
     sub.add_argument("-o", "--output", metavar="FILE", help="write here instead of printing")
     sub = command("export", "print the units as CSV, in order of arrival", "trial.rsd > units.csv")
-    sub.add_argument("--corrections", action="store_true", help="list the changed outcomes instead")
+    sub.add_argument("--corrections", action="store_true", help="list the changed values instead")
     sub.add_argument("-o", "--output", metavar="FILE", help="write here instead of printing")
 
     sub = command("analyze", "estimate the effect", "trial.rsd --report report.html")
@@ -181,6 +210,8 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     sub.add_argument(
         "--denominator", metavar="COVARIATE", help="divide by this sum (default: the recorded denominators, if any)"
     )
+    sub.add_argument("--simultaneous", action="store_true", help="make the treatments' intervals hold all at once")
+    sub.add_argument("--outcome", metavar="NAME", help="show only this further outcome")
     sub.add_argument("--report", metavar="FILE", help="write an HTML report")
     command("audit", "replay the record and confirm every arm", "trial.rsd")
 
@@ -202,7 +233,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_running_commands(partial(_add_running_command, commands))
     return parser
 
-# %% ../../nbs/internals/live/cli.ipynb #d0deb6d0
+# %% ../../nbs/internals/live/cli.ipynb #ce25ae3e
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     args, extra = parser.parse_known_args(argv)
@@ -212,6 +243,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
             setattr(args, name, extra.pop(0))
     if args.command == "assign" and not any(word.startswith("--") for word in extra):
         args.covariates, extra = args.covariates + extra, []
+    if args.command in ("plan", "compare") and args.units is None and args.days is None and not args.together:
+        parser.error("one of the arguments --units --days is required")
     if extra:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     return args

@@ -3,21 +3,24 @@
 # %% auto #0
 __all__ = ['Experiment', 'read_record']
 
-# %% ../../nbs/internals/live/experiment.ipynb #f80e19ac
+# %% ../../nbs/internals/live/experiment.ipynb #6b6bc9ac
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..core.arrays import Array
-from ..core.inputs import listing, warn
-from ..designs.engine import Unit
+from ..core.inputs import InputError, listing, warn
+from ..designs.engine import Question, Unit
+from ..designs.enrolment import read_fixed
+from ..designs.observations import aligned
 from ..designs.public import BaseDesign, save_engine
-from ..estimators.results import Estimate
 from ..features.sieves import BasisFunction
+from .analysis import analyze
 from .file import ExperimentFile
+from .intake import Arrival, outcome_name
 from .record import Record, audit_arms
 from .text import safe_csv, unit_name
 from ..storage.ledger import DENOMINATOR
@@ -25,7 +28,7 @@ from ..tables.cells import fold
 from ..tables.columns import find_column, numeric_column
 from ..tables.files import Source, as_table
 
-# %% ../../nbs/internals/live/experiment.ipynb #753a8500
+# %% ../../nbs/internals/live/experiment.ipynb #c0d654e8
 def _lacks(table: pd.DataFrame, name: str, default: str) -> bool:
     """Whether a column was left at its default name, and the table has none such."""
     return name == default and default not in map(fold, table.columns)
@@ -44,39 +47,90 @@ class Experiment:
         design: BaseDesign,
         seed: int | None = None,
         *,
+        guardrails: Collection[str] = (),
         basis: BasisFunction | None = None,
     ) -> "Experiment":
-        """Start an experiment in a new file. Without a seed, a fresh one is drawn and kept in the file."""
+        """Start an experiment in a new file. Without a seed, a fresh one is drawn and kept in the file.
+
+        `guardrails` names further outcomes, which are estimated beside the main one.
+        """
+        names = [
+            outcome_name(design.engine, name) for name in ([guardrails] if isinstance(guardrails, str) else guardrails)
+        ]
         save_engine(design.engine, path, seed)
-        return cls(path, basis=basis)
+        experiment = cls(path, basis=basis)
+        for name in names:
+            experiment.add_outcome(name)
+        return experiment
 
     @property
     def design(self) -> Any:
         """The `Design`, `DynamicDesign` or `SiteDesign` in the file."""
         return self._file.design
 
-    def assign(self, unit: Any, covariates: Unit) -> int:
-        """The unit's arm, +1 or -1, once it is safely on disk. Asking again gives the same arm."""
-        return self._file.assign([(unit_name(unit), covariates)])[0]
+    def assign(
+        self, unit: Any, covariates: Unit, *, fixed: int | str | None = None, allow_incomplete: bool = False
+    ) -> Any:
+        """The unit's arm, +1 or -1 or its name, once it is safely on disk. Asking again gives the same arm.
 
-    def assign_many(self, units: Source, unit: str = "unit") -> pd.DataFrame:
-        """Assign the rows of a table in order, all or none.
+        `fixed` and `allow_incomplete` are as in `Design.allocate`.
+        """
+        engine = self.design.engine
+        arrival = Arrival(unit_name(unit), covariates, 0 if fixed is None else read_fixed(engine, [fixed])[0])
+        return engine.label(self._file.assign([arrival], allow_incomplete=allow_incomplete)).item()
+
+    def assign_many(
+        self,
+        units: Source,
+        unit: str = "unit",
+        *,
+        together: bool = False,
+        fixed: Any = None,
+        allow_incomplete: bool = False,
+    ) -> pd.DataFrame:
+        """Assign the rows of a table in order, or `together`, and all or none. The options are as in `Design.allocate`.
 
         The column `unit` names them. A site design can do without it, and names each row by its site and time.
         """
-        table = as_table(units, text=[unit, *self.design.engine.coder.categorical])
+        engine = self.design.engine
+        table = as_table(units, text=[unit, *engine.coder.categorical])
         names = list(map(unit_name, self._names(table, unit)))
-        arms = self._file.assign(list(zip(names, table.to_dict("records"), strict=True)))
-        return pd.DataFrame({"unit": names, "arm": arms})
+        if allow_incomplete:  # a whole column that is absent is a mistake, not a gap
+            for name in engine.coder.names:
+                find_column(table.columns, name, "covariate")
+        pinned = np.zeros(len(table)) if fixed is None else read_fixed(engine, aligned(fixed, table, "fixed"))
+        arms = self._file.assign(
+            list(map(Arrival, names, table.to_dict("records"), pinned)), together, allow_incomplete
+        )
+        return pd.DataFrame({"unit": names, "arm": engine.label(arms)})
+
+    def correct(self, unit: Any, covariates: Unit) -> None:
+        """Mend some of a unit's covariates, for the analysis. Its arm stays, and so do the old values."""
+        self._file.correct(unit_name(unit), covariates)
+
+    def add_outcome(self, name: str, denominator: str | None = None) -> bool:
+        """Name a further outcome, and say whether it counts as planned: it does until the first unit is assigned.
+
+        For a ratio, `denominator` names another of the experiment's outcomes.
+        """
+        return self._file.add_outcome(name, denominator).planned
 
     def record(
-        self, unit: Any, outcome: float | str, correct: bool = False, *, denominator: float | str | None = None
+        self,
+        unit: Any,
+        outcome: float | str,
+        correct: bool = False,
+        *,
+        denominator: float | str | None = None,
+        name: str | None = None,
     ) -> None:
         """Store an outcome, at any time after assignment. Changing one needs `correct`, and keeps the old value.
 
-        For a ratio such as orders per visit, give the visits as `denominator`.
+        For a ratio such as orders per visit, give the visits as `denominator`. `name` is for a further outcome.
         """
-        given = {None: outcome} | ({} if denominator is None else {DENOMINATOR: denominator})
+        if name is not None and denominator is not None:
+            raise InputError("A named outcome's denominator is an outcome too. Record it under its own name.")
+        given = {name: outcome} | ({} if denominator is None else {DENOMINATOR: denominator})
         self._file.record({label: [(unit_name(unit), value)] for label, value in given.items()}, correct)
 
     def record_many(
@@ -91,22 +145,33 @@ class Experiment:
         """Store a table of outcomes, all or none, and count them. Empty outcomes are skipped with a warning.
 
         Without a column named outcome, the one that the plan named is taken. `denominator` names the column of a
-        ratio's lower part; by default, the one that the plan named, if any.
+        ratio's lower part; by default, the one that the plan named, if any. Further outcomes are found by their names.
         """
-        table = as_table(table, text=[unit, *self.design.engine.coder.categorical])
-        names = self._names(table, unit)
-        if _lacks(table, outcome, default="outcome"):
-            outcome = self.design.engine.column("outcome") or outcome
-        values: dict[str | None, Array] = {None: numeric_column(table, outcome, "outcome column")}
-        if denominator := denominator or self.design.engine.column("denominator"):
-            values[DENOMINATOR] = numeric_column(table, denominator, "denominator column")
-        known = np.isfinite(list(values.values())).all(axis=0)
-        units = list(map(unit_name, names[known]))
-        self._file.record({label: zip(units, column[known], strict=True) for label, column in values.items()}, correct)
-        if not known.all():
-            what = "outcome with its denominator" if denominator else "outcome"
-            warn(f"No {what} was given for unit {listing(names[~known])}, so none was recorded.")
-        return int(known.sum())
+        engine = self.design.engine
+        table = as_table(table, text=[unit, *engine.coder.categorical])
+        names, present = self._names(table, unit).to_numpy(), set(map(fold, table.columns))
+        others = [other.name for other in self._file.named_outcomes() if fold(other.name) in present]
+        groups: list[dict[str | None, str]] = [{name: name} for name in others]
+        main = engine.column("outcome") or outcome if _lacks(table, outcome, default="outcome") else outcome
+        if not others or outcome != "outcome" or fold(main) in present:
+            below = denominator or engine.column("denominator")
+            groups.insert(0, {None: main} | ({DENOMINATOR: below} if below else {}))
+
+        values: dict[str | None, list[tuple[str, float]]] = {}
+        notes, count = list[str](), 0
+        for group in groups:  # the columns that are recorded only together
+            roles = {label: f"{DENOMINATOR if label == DENOMINATOR else 'outcome'} column" for label in group}
+            columns = {label: numeric_column(table, name, roles[label]) for label, name in group.items()}
+            known = np.isfinite(list(columns.values())).all(axis=0)
+            units, count = list(map(unit_name, names[known])), count + int(known.sum())
+            values |= {label: list(zip(units, column[known], strict=True)) for label, column in columns.items()}
+            what = "outcome with its denominator" if len(group) > 1 else next(iter(group)) or "outcome"
+            if not known.all():
+                notes.append(f"No {what} was given for unit {listing(names[~known])}, so none was recorded.")
+        self._file.record(values, correct)
+        for note in notes:
+            warn(note)
+        return count
 
     def _names(self, table: pd.DataFrame, unit: str) -> pd.Series:
         own = self.design.engine.unit_names(table) if _lacks(table, unit, default="unit") else None
@@ -117,7 +182,7 @@ class Experiment:
         return self._file.read().schedule()
 
     def table(self) -> pd.DataFrame:
-        """One row for each unit in order of arrival: unit, arm, outcome, any denominator and the covariates."""
+        """One row for each unit in order of arrival: unit, arm, the outcomes and the covariates."""
         return self._file.read().table()
 
     def to_csv(self) -> str:
@@ -125,7 +190,7 @@ class Experiment:
         return safe_csv(self.table())
 
     def corrections(self) -> pd.DataFrame:
-        """Every change to an outcome: unit, old value, new value and time."""
+        """Every change to an outcome or a covariate: unit, old value, new value and time."""
         return self._file.read().corrections()
 
     def status(self) -> dict[str, Any]:
@@ -139,13 +204,17 @@ class Experiment:
         *,
         population: Literal["history", "experiment"] | None = None,
         denominator: str | None = None,
-    ) -> Estimate:
-        """The effect, from the units that have outcomes. An unfinished experiment gets a warning.
+        outcome: str | None = None,
+        simultaneous: bool = False,
+    ) -> Any:
+        """The `Estimate`, or one for each treatment, from the outcomes so far. If unfinished, it has a warning.
 
         If denominators were recorded, the effect is on the ratio; `denominator` may name a covariate instead.
-        `population` is as in `Design.estimate`.
+        Further outcomes are in the result's `others`, and `outcome` asks for one alone. `population` and
+        `simultaneous` are as in `estimate`.
         """
-        return self._file.read().analyze(method, level, population, denominator)
+        question = Question(method, level, population=population, simultaneous=simultaneous)
+        return analyze(self._file.read(), question, denominator, outcome)
 
     def audit(self) -> int:
         """Check the file, replay every assignment, and return their number. A mismatch raises `InputError`."""

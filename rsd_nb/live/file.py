@@ -3,90 +3,32 @@
 # %% auto #0
 __all__ = ['ExperimentFile']
 
-# %% ../../nbs/internals/live/file.ipynb #f3cbf989
-import json
+# %% ../../nbs/internals/live/file.ipynb #bc3bd8ff
 import os
 import sqlite3
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array
 from ..core.inputs import InputError
-from ..designs.engine import Engine, Enrolment, Unit
+from ..designs.engine import Unit
+from ..designs.enrolment import Enrolment, plan_batches
+from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome
 from ..designs.loading import open_design
 from ..designs.records import from_record, to_record
-from ..features.coding import Coder
 from ..features.sieves import BasisFunction
-from .record import Record
+from .intake import Arrival, NewUnit, changed_covariates, label_of, new_outcomes, outcome_name, sort_units
+from .record import Events, Record
 from ..storage.database import read_packed, transaction, write_packed
 from ..storage.documents import read_file, read_state, upgrade
-from ..storage.ledger import DENOMINATOR, Assignment, Outcome, append, assignments, next_key, now, outcomes
+from ..storage.events import append_event, events
+from ..storage.ledger import Assignment, Outcome, append, assignments, next_key, now, outcomes
 from ..storage.packing import damaged
-from ..tables.cells import fold, tidy, to_number
+from ..tables.cells import fold
 
-# %% ../../nbs/internals/live/file.ipynb #1bd56af9
-def _values_as_given(engine: Engine, unit: Unit, coded: Array) -> str:
-    """The covariates, and then the unit's time, if the estimate can use it."""
-    clock = engine.clock
-    times = [tidy(str(value)) for name, value in unit.items() if clock and fold(name) == fold(clock.column)]
-    return json.dumps(engine.coder.as_given(unit, coded) + times[:1])
-
-
-def _check_repeat(coder: Coder, name: str, coded: Array, stored: str) -> None:
-    earlier = dict(zip(coder.names, json.loads(stored), strict=False))
-    if not np.allclose(coder.encode_unit(earlier), coded, rtol=1e-14, atol=0):
-        raise InputError(
-            f"Unit {name!r} was already given with other covariates: {earlier}. Repeat those, or use a new name."
-        )
-
-
-def _sort_units(
-    db: sqlite3.Connection, engine: Engine, units: list[tuple[str, Unit]], first: int
-) -> tuple[dict[str, int], dict[str, tuple[Array, str]]]:
-    """The arms of units already stored, and the coded and given covariates of new ones, from position `first`."""
-    arms, fresh = {}, dict[str, tuple[Array, str]]()
-    for name, unit in units:
-        stored = assignments(db, name)
-        repeated = stored or name in fresh
-        try:
-            coded = engine.coder.encode_unit(unit) if repeated else engine.encode_unit(unit, first + len(fresh))
-        except InputError as error:
-            raise InputError(f"Unit {name!r}: {error}") from None
-        if repeated:
-            _check_repeat(engine.coder, name, coded, stored[0].covariates if stored else fresh[name][1])
-        else:
-            fresh[name] = (coded, _values_as_given(engine, unit, coded))
-        if stored:
-            arms[name] = stored[0].arm
-    return arms, fresh
-
-# %% ../../nbs/internals/live/file.ipynb #a2266113
-def _new_outcomes(
-    db: sqlite3.Connection, values: Iterable[tuple[str, Any]], label: str | None, correct: bool
-) -> dict[int, float]:
-    """The outcomes with this label that differ from those stored, by position."""
-    seen, new, what = dict[str, float](), {}, label or "outcome"
-    for name, given in values:
-        value, stored = to_number(given, f"The {what} of unit {name!r}") + 0.0, assignments(db, name)
-        if not stored:
-            raise InputError(f"Unit {name!r} has not been assigned. Check its name, or assign it first.")
-        if label == DENOMINATOR and value < 0:
-            raise InputError(f"The denominator of unit {name!r} is negative. It must be a count or a size.")
-        if seen.setdefault(name, value) != value:
-            raise InputError(f"Unit {name!r} has two different {what}s in this batch. Keep one.")
-        earlier = [outcome.value for outcome in outcomes(db, stored[0].position) if outcome.name == label][-1:]
-        if earlier and earlier != [value] and not correct:
-            raise InputError(
-                f"Unit {name!r} already has the {what} {earlier[0]}. To change it, pass correct=True (--correct)."
-            )
-        if earlier != [value]:
-            new[stored[0].position] = value
-    return new
-
-# %% ../../nbs/internals/live/file.ipynb #9c5210b2
+# %% ../../nbs/internals/live/file.ipynb #be102f41
 class ExperimentFile:
     def __init__(self, path: str | os.PathLike[str], basis: BasisFunction | None = None) -> None:
         self.path, self._basis, self._packed = Path(path), basis, b""
@@ -98,49 +40,97 @@ class ExperimentFile:
             file = read_file(db)
             self.design = open_design(file, self._basis)
             self._file, self._packed = file, packed
+        self.events = Events(map(from_record, events(db)))
 
     def _resume(self, db: sqlite3.Connection) -> Enrolment:
         self._refresh(db)
         enrolment = Enrolment(self.design.engine, int(self._file["seed"]), from_record(read_state(db, self._file)))
         if enrolment.assigned != (listed := next_key(db, "assignments")):
             raise damaged(f"its state is for {enrolment.assigned} units, but it lists {listed}")
-        for outcome in outcomes(db) if enrolment.engine.reads_outcomes else []:
+        for outcome in outcomes(db, named=self.events.names) if enrolment.engine.reads_outcomes else []:
             if outcome.name is None:
                 enrolment.observe(outcome.position, outcome.value)
         return enrolment
 
-    def assign(self, units: list[tuple[str, Unit]]) -> list[int]:
+    def _note(self, db: sqlite3.Connection, *happened: object) -> None:
+        upgrade(db, self._file)
+        for event in happened:
+            append_event(db, to_record(event))
+
+    def _enrol(
+        self, db: sqlite3.Connection, enrolment: Enrolment, fresh: dict[str, NewUnit], together: bool
+    ) -> list[int]:
+        coded, pinned = np.stack([unit.coded for unit in fresh.values()]), np.array([u.fixed for u in fresh.values()])
+        incomplete = np.array([unit.incomplete for unit in fresh.values()])
+        first = enrolment.assigned
+        batches = plan_batches(enrolment.engine, first, pinned, incomplete, together)
+        if batches and first:
+            earlier = Record(self.design, enrolment.seed, assignments(db), [], self.events)
+            enrolment.earlier = [np.c_[earlier.units.arm, earlier.as_assigned]]
+        arms = enrolment.assign(coded, pinned, batches)
+        gaps = tuple((first + np.flatnonzero(incomplete)).tolist())
+        self._note(db, *batches, *[IncompleteUnits(gaps)] * bool(gaps))
+        for row, (name, unit) in enumerate(fresh.items()):
+            append(db, Assignment(first + row, name, unit.given, arms[row], now()))
+        write_packed(db, "state", to_record(enrolment.tally))
+        return arms
+
+    def assign(self, arrivals: Sequence[Arrival], together: bool = False, allow_incomplete: bool = False) -> list[int]:
         with transaction(self.path, write=True) as db:
             enrolment = self._resume(db)
-            first = enrolment.assigned
-            arms, fresh = _sort_units(db, enrolment.engine, units, first)
+            corrected = self.events.corrected
+            arms, fresh = sort_units(db, enrolment.engine, arrivals, enrolment.assigned, corrected, allow_incomplete)
             if fresh:
-                arms.update(zip(fresh, enrolment.assign(np.stack([coded for coded, _ in fresh.values()])), strict=True))
-                upgrade(db, self._file)
-                for position, (name, (_, given)) in enumerate(fresh.items(), first):
-                    append(db, Assignment(position, name, given, arms[name], now()))
-                write_packed(db, "state", to_record(enrolment.tally))
-        return [arms[name] for name, _ in units]
+                arms.update(zip(fresh, self._enrol(db, enrolment, fresh, together), strict=True))
+        return [arms[arrival.name] for arrival in arrivals]
 
-    def record(self, values: Mapping[str | None, Iterable[tuple[str, Any]]], correct: bool) -> None:
-        """Store each unit's value under each label; None is the main outcome's."""
+    def correct(self, name: str, changes: Unit) -> None:
         with transaction(self.path, write=True) as db:
             self._refresh(db)
-            new = {label: _new_outcomes(db, pairs, label, correct) for label, pairs in values.items()}
+            if not (stored := assignments(db, name)):
+                raise InputError(f"Unit {name!r} has not been assigned. Check its name.")
+            current = self.events.corrected.get(stored[0].position, stored[0].covariates)
+            if (values := changed_covariates(self.design.engine, current, changes)) != current:
+                self._note(db, CovariateChange(stored[0].position, values, now()))
+
+    def named_outcomes(self) -> list[NamedOutcome]:
+        with transaction(self.path) as db:
+            self._refresh(db)
+        return self.events.named
+
+    def add_outcome(self, name: str, denominator: str | None) -> NamedOutcome:
+        with transaction(self.path, write=True) as db:
+            self._refresh(db)
+            engine, named = self.design.engine, self.events.named
+            name, below = outcome_name(engine, name), None
+            if denominator is not None:
+                below = label_of(engine, named, denominator) or "outcome"
+            if (known := next((o for o in named if fold(o.name) == fold(name)), None)) is None:
+                self._note(db, known := NamedOutcome(name, below, planned=not next_key(db, "assignments")))
+            if known.denominator != below:
+                raise InputError(f"The outcome {name!r} was already named, with another denominator.")
+        return known
+
+    def record(self, values: Mapping[str | None, Iterable[tuple[str, Any]]], correct: bool) -> None:
+        """Store each unit's value for each outcome; None is the main one."""
+        with transaction(self.path, write=True) as db:
+            self._refresh(db)
+            named = self.events.named
+            labelled = {label_of(self.design.engine, named, name): pairs for name, pairs in values.items()}
+            new = {label: new_outcomes(db, pairs, label, named, correct) for label, pairs in labelled.items()}
             if any(new.values()):
                 upgrade(db, self._file)
+            assigned = next_key(db, "assignments")
             for label, changes in new.items():
                 for position, value in changes.items():
-                    append(
-                        db,
-                        Outcome(next_key(db, "outcomes"), position, value, next_key(db, "assignments"), now(), label),
-                    )
+                    append(db, Outcome(next_key(db, "outcomes"), position, value, assigned, now(), label))
 
     def read(self, check_pages: bool = False) -> Record:
         with transaction(self.path) as db:
             if check_pages and (verdict := db.execute("PRAGMA integrity_check").fetchone()[0]) != "ok":
                 raise damaged(verdict)
-            rows, reported, enrolment = assignments(db), outcomes(db), self._resume(db)
+            rows, enrolment = assignments(db), self._resume(db)
+            reported = outcomes(db, named=self.events.names)
             if len(rows) != enrolment.assigned or len(reported) != next_key(db, "outcomes"):
                 raise damaged("rows are missing")
-        return Record(self.design, enrolment.seed, rows, reported)
+        return Record(self.design, enrolment.seed, rows, reported, self.events)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['balance_path', 'report_page', 'write_report']
 
-# %% ../../nbs/internals/live/report.ipynb #82336c24
+# %% ../../nbs/internals/live/report.ipynb #dab166c3
 import base64
 import io
 import os
@@ -15,7 +15,9 @@ import pandas as pd
 
 import rsd_nb
 from ..core.arrays import Array
-from ..estimators.results import Estimate, show_number
+from ..designs.engine import Question
+from ..estimators.results import Estimate, Estimates, effects_table, show_number
+from .analysis import analyze
 from .experiment import Experiment, read_record
 from .record import Record
 from .site_figures import MOST_DRAWN, outcome_figure, schedule_figure, site_grids
@@ -69,21 +71,36 @@ def _balance_table(covariates: pd.DataFrame, arms: Array) -> pd.DataFrame:
     }
     return pd.DataFrame(table).rename_axis("covariate").reset_index()
 
-# %% ../../nbs/internals/live/report.ipynb #1701e34c
+# %% ../../nbs/internals/live/report.ipynb #e8deacb2
 def _cell(value: Any) -> str:
+    if value is None:
+        return ""
     return ("" if np.isnan(value) else show_number(value)) if isinstance(value, float) else str(value)
 
-# %% ../../nbs/internals/live/report.ipynb #ca10ec4f
+# %% ../../nbs/internals/live/report.ipynb #2fb4c2d7
+def _means_by_arm(covariates: pd.DataFrame, arms: Array, names: dict[int, str]) -> pd.DataFrame:
+    means = pd.get_dummies(covariates, prefix_sep=" = ", dtype=float).groupby(arms).mean()
+    return means.rename(lambda code: f"{names[code]} mean").T.rename_axis("covariate").reset_index()
+
+
 def _balance_section(record: Record) -> dict[str, Any]:
     engine, coded, arms = record.design.engine, record.coded, record.units.arm.to_numpy()
-    columns, share = engine.balanced_columns(coded), engine.describe().get("treated_share", 0.5)
+    if "treatments" in (settings := engine.describe()):
+        return {"balance": _means_by_arm(engine.coder.decode(coded), arms, engine.arm_names)}
+    columns, share = engine.balanced_columns(coded), settings.get("treated_share", 0.5)
     return {
         "figure": _balance_figure(columns, arms, share) if columns[0].size else None,
         "balance": _balance_table(engine.coder.decode(coded), arms) if coded.size else None,
     }
 
 
-def _site_section(record: Record, fit: Estimate) -> dict[str, Any]:
+def _others_section(fit: Estimate | Estimates) -> dict[str, Any]:
+    notes = [(name, note) for name, other in fit.others.items() for note in other.warnings if note not in fit.warnings]
+    table = effects_table(fit.others).drop(columns=["treatment"] * isinstance(fit, Estimate))
+    return {"others": table, "other_warnings": notes}
+
+
+def _site_section(record: Record, fit: Estimate | Estimates) -> dict[str, Any]:
     names, units = record.covariates.iloc[:, 0].to_numpy(), record.units
     arms, y = site_grids(record.coded, names, units.arm.to_numpy(), units.outcome.to_numpy())
     return {
@@ -94,24 +111,25 @@ def _site_section(record: Record, fit: Estimate) -> dict[str, Any]:
     }
 
 
-def report_page(name: str, record: Record, fit: Estimate) -> str:
+def report_page(name: str, record: Record, fit: Estimate | Estimates) -> str:
     from jinja2 import Environment
 
     engine, table, environment = record.design.engine, record.table(), Environment(autoescape=True)
     environment.filters["cell"] = _cell
     return environment.from_string((files("rsd_nb") / "data" / "report.html").read_text(encoding="utf-8")).render(
         name=name,
-        fit=fit,
+        result=fit,
+        **_others_section(fit),
         design=engine.describe(),
         **(_site_section(record, fit) if engine.column("site") else _balance_section(record)),
-        units=table.assign(arm=np.where(table.arm > 0, "treatment", "control")).head(_MOST_ROWS),
+        units=table.assign(arm=record.units.arm.map(engine.arm_names)).head(_MOST_ROWS),
         hidden=max(len(table) - _MOST_ROWS, 0),
         corrections=record.corrections(),
         version=rsd_nb.__version__,
     )
 
 
-def write_report(experiment: Experiment, path: str | os.PathLike[str], fit: Estimate | None = None) -> None:
+def write_report(experiment: Experiment, path: str | os.PathLike[str], fit: Estimate | Estimates | None = None) -> None:
     """Write the HTML report of `fit`, by default `experiment.analyze()`."""
     record = read_record(experiment)
-    write_output(path, report_page(experiment.path.stem, record, fit or record.analyze("shrinkage", 0.95)))
+    write_output(path, report_page(experiment.path.stem, record, fit or analyze(record, Question())))

@@ -16,8 +16,10 @@ from .migration import migrate_design, migrate_state
 from .packing import damaged, too_new, unpack
 from .schema import check_type
 
-# %% ../../nbs/internals/storage/documents.ipynb #6f9f3e37
-_ARMS = [{"kind": "arm", "code": -1, "name": "control"}, {"kind": "arm", "code": 1, "name": "treatment"}]
+# %% ../../nbs/internals/storage/documents.ipynb #28500e02
+def _arms(design: dict[str, Any]) -> list[dict[str, Any]]:
+    names = {-1: "control"} | dict(enumerate(design.get("treatments", ["treatment"]), 1))
+    return [{"kind": "arm", "code": code, "name": name} for code, name in names.items()]
 
 
 def new_file(design: dict[str, Any], seed: int) -> dict[str, Any]:
@@ -30,7 +32,7 @@ def new_file(design: dict[str, Any], seed: int) -> dict[str, Any]:
         "estimator_revision": estimator_revision(),
         "seed": str(seed),
         "coins": "pcg64",
-        "arms": _ARMS,
+        "arms": _arms(design),
         "outcomes": [{"kind": "outcome", "name": outcome, "role": "main"}],
         "sites": [],
         "design": design,
@@ -38,7 +40,7 @@ def new_file(design: dict[str, Any], seed: int) -> dict[str, Any]:
     check_type(file, "file", "file")
     return file
 
-# %% ../../nbs/internals/storage/documents.ipynb #d58aaa5a
+# %% ../../nbs/internals/storage/documents.ipynb #8b5de671
 def _read(db: sqlite3.Connection, table: str, expected: str, migrate: Callable[[Any], Any]) -> Any:
     document = unpack(read_packed(db, table))
     try:
@@ -54,7 +56,7 @@ def _read(db: sqlite3.Connection, table: str, expected: str, migrate: Callable[[
 def read_file(db: sqlite3.Connection) -> dict[str, Any]:
     file: dict[str, Any] = _read(db, "design", "file", migrate_design)
     beyond = {
-        "other arms": file["arms"] != _ARMS,
+        "other arms": file["arms"] != _arms(file["design"]),
         "several outcomes": len(file["outcomes"]) > 1,
         "sites": file["sites"],
     }
