@@ -6,7 +6,7 @@ The names below are the public interface. They load on first use, so that `impor
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from .bandit.networks import Training as Training
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .live.experiment import Experiment as Experiment
     from .live.report import write_report as write_report
     from .tables.files import read_table as read_table
+    from .tables.periods import resample as resample
     from .worlds.bike_simulator import BikeDays as BikeDays
     from .worlds.bikes import bike_days as bike_days
     from .worlds.bikes import bike_hours as bike_hours
@@ -48,6 +49,7 @@ _MODULES = {
     "live.experiment": ["Experiment"],
     "live.report": ["write_report"],
     "tables.files": ["read_table"],
+    "tables.periods": ["resample"],
     "bandit.networks": ["Training"],
     "dynamic.actors": ["DayTraining"],
     "worlds.bikes": ["bike_days", "bike_hours"],

@@ -30,6 +30,7 @@ UNIT_VARIANTS = {
     "even-share": {"treated_share": 0.25, "randomness": 0.2},
     "even-noise": {"noise_ratio": 2.0},
     "sized": {"solver": "greedy", "randomness": 0.1},
+    "levels": LEARNED | {"solver": "greedy"},
     "events": {"solver": "greedy"},
     "share-events": {"solver": "greedy", "treated_share": 0.3},
     "arms-events": {"solver": "greedy", "treatments": ["A", "B"]},

@@ -59,6 +59,7 @@ def foreign_private_names(module, source):
         "_make",
         "_replace",
         "_asdict",
+        "_repr_html_",
     }
     names = (used - own) | {name for _, name in imports(module, source)}
     return sorted(name for name in names if name.startswith("_") and not name.startswith("__"))

@@ -11,11 +11,13 @@ from conftest import Sample, records_in, sample_names, saved_file, saved_records
 from samples import carry_on, estimates, other_orders, recipes, spell
 
 import rsd_nb as rsd
+from rsd_nb.features import coding
 from rsd_nb.storage.migration import FORMAT_1_CONSTANTS
 from rsd_nb.storage.schema import SCHEMA
 
 pytestmark = pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning")
 FORMAT_1 = Path(__file__).parent / "format_1"
+LEVELS_BY_COUNT = {"units-levels"}  # the other samples have their levels in alphabetical order
 # The saved weights already embody these.
 TRAINING_ONLY = {("balance", "count_weight"), ("sample_bound", "count_weight"), ("paper_bound", "intercept_ridge")}
 
@@ -128,8 +130,10 @@ def scalars(file):
     ("name", "planner", "settings"),
     [recipe for recipe in recipes() if recipe[0] in sample_names(2)],
 )
-def test_a_new_plan_has_the_constants_of_its_sample(name, planner, settings, tmp_path):
+def test_a_new_plan_has_the_constants_of_its_sample(name, planner, settings, tmp_path, monkeypatch):
     """Old files are safe from a new default, but new results are not: change one on purpose, with a new sample."""
+    if name not in LEVELS_BY_COUNT:
+        monkeypatch.setattr(coding, "level_order", lambda labels: tuple(sorted(set(labels))))
     planner(**settings)[0].save(tmp_path / "new.rsd")
     pinned, fresh = scalars(saved_file(Sample(2, name, tmp_path).path)), scalars(saved_file(tmp_path / "new.rsd"))
     if pinned[0]["kind"] == "units":  # its successor adds only the size model, which "units-sized" pins

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rsd_nb as rsd
-from rsd_nb.tables import files
+from rsd_nb.tables import layout
 from rsd_nb.tables.cells import to_numbers
 from rsd_nb.tables.columns import classify, describe
 
@@ -135,7 +135,7 @@ def test_bad_files_name_the_cause(content, message, tmp_path):
 
 
 def test_the_row_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "MAX_ROWS", 11)
+    monkeypatch.setattr(layout, "MAX_ROWS", 11)
     CLEAN.to_csv(tmp_path / "a.csv")
     with pytest.raises(rsd.InputError, match="more than 11 rows"):
         rsd.read_table(tmp_path / "a.csv")

@@ -36,8 +36,8 @@ def check(kind: str, folder: Path) -> None:
     scripts = folder / "env" / "bin"
     run(scripts / "pip", "install", "--constraint", ROOT / "constraints.txt", source)
     run(scripts / "python", "-c", INSPECTION)
-    if "95% interval" not in run(scripts / "rsd", "demo") or not (folder / "rsd_demo.png").is_file():
-        sys.exit(f"{kind}: the demo gave no estimate or no plot")
+    if "95% interval" not in run(scripts / "rsd", "demo") or not (folder / "rsd_demo.html").is_file():
+        sys.exit(f"{kind}: the demo gave no estimate or no report")
     print(f"{kind}: installed without nbdev, and ran the demo.")
 
 

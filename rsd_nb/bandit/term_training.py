@@ -21,7 +21,25 @@ from ..core.arrays import Array
 from ..core.progress import with_progress
 from ..core.torch_tools import torch_session
 
-# %% ../../nbs/beyond/06_term_values.ipynb #391c5f93
+# %% ../../nbs/beyond/06_term_values.ipynb #e70bdd1c
+def _gauss_newton(
+    misses: Callable[[Tensor], Tensor], slopes: Callable[[Tensor], Tensor], at: Tensor, steps: int
+) -> Tensor:
+    """Where the sum of squared misses is least. A step that does not help is halved."""
+    identity = torch.eye(len(at), dtype=at.dtype, device=at.device)
+    for _ in range(steps):
+        now, jacobian = misses(at), slopes(at)
+        move = torch.linalg.solve(jacobian.T @ jacobian + 1e-6 * identity, -jacobian.T @ now)
+        for _ in range(20):
+            if (gain := now.square().sum() - misses(at + move).square().sum()) >= 0:
+                break
+            move = move / 2
+        at = at + move
+        if gain < 1e-2:
+            break
+    return at
+
+
 class TermNetwork:
     def __init__(self, weights: Array, training: Training, device: torch.device) -> None:
         self.weights, self.constant = np.maximum(weights, 0.05 * weights.mean()), 1.0
@@ -40,20 +58,20 @@ class TermNetwork:
         influence = x * start / ((x @ start)[:, None] if self.training.log_targets else 1)
         centred = influence - influence.mean(dim=0) * (torch.arange(len(start), device=self.device) > 0)
         scale = ((centred**2).sum(dim=0) / noise + 1 / 0.2**2).rsqrt()
-        step = torch.zeros_like(start, requires_grad=True)
-        optimizer = torch.optim.LBFGS([step], max_iter=self.training.epochs, line_search_fn="strong_wolfe")
+        prior = scale / 0.2 * (torch.arange(len(start), device=self.device) > 0)
 
-        def weights() -> Tensor:
+        def weights(step: Tensor) -> Tensor:
             return start * (step * scale).clamp(-5, 5).exp()
 
-        def loss() -> Tensor:
-            optimizer.zero_grad()
-            value = ((link(x @ weights()) - link(y)) ** 2).sum() / noise + ((step * scale / 0.2)[1:] ** 2).sum()
-            value.backward()
-            return value.detach()
+        def misses(step: Tensor) -> Tensor:
+            return torch.cat([(link(x @ weights(step)) - link(y)) / noise.sqrt(), prior * step])
 
-        optimizer.step(loss)
-        fitted = weights().detach().cpu().numpy()
+        def slopes(step: Tensor) -> Tensor:
+            parts = x * weights(step)
+            parts = parts / parts.sum(dim=1, keepdim=True) if self.training.log_targets else parts
+            return torch.cat([parts * scale / noise.sqrt(), prior.diag()])
+
+        fitted = weights(_gauss_newton(misses, slopes, torch.zeros_like(start), self.training.epochs)).cpu().numpy()
         self.constant, self.weights = float(fitted[0]), fitted[1:]
 
 # %% ../../nbs/beyond/06_term_values.ipynb #f8701b55

@@ -3,16 +3,18 @@
 # %% auto #0
 __all__ = ['with_progress']
 
-# %% ../../nbs/internals/core/progress.ipynb #d2877a52
+# %% ../../nbs/internals/core/progress.ipynb #2dddbb96
+import sys
 from collections.abc import Iterable
 from typing import TypeVar
 
 # %% ../../nbs/internals/core/progress.ipynb #799ecfe3
 _Item = TypeVar("_Item")
 
-# %% ../../nbs/internals/core/progress.ipynb #ac768b14
+# %% ../../nbs/internals/core/progress.ipynb #ea5a68b2
 def with_progress(items: Iterable[_Item], label: str, show: bool | None, total: int | None = None) -> Iterable[_Item]:
-    if show is False:
+    watched = sys.stderr is not None and sys.stderr.isatty() or "ipykernel" in sys.modules
+    if show is False or show is None and not watched:
         return items
     from tqdm import tqdm
 

@@ -4,7 +4,7 @@
 __all__ = ['DAY_SOLVERS', 'WHOLE_DAY_SOLVERS', 'DAY_NU2', 'PAPER_DAY_NU2', 'WHOLE_DAY_NU2', 'MAX_DAYS', 'DayOptions', 'DayModel',
            'keeps_whole_days', 'build_day_engine', 'plan_dynamic']
 
-# %% ../../nbs/internals/designs/day_planning.ipynb #8045ef76
+# %% ../../nbs/internals/designs/day_planning.ipynb #bd36ae20
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -15,8 +15,10 @@ import numpy as np
 from ..bandit.allocation import Rule
 from ..core.arrays import Array
 from ..core.inputs import InputError, RsdWarning, check_between, check_choice, check_count, check_seed, listing
+from ..core.threads import one_thread
 from .carryover import MAX_DAY_COLUMNS, choose_carryover, day_space, is_too_wide, untreated_days
 from .days import DayEngine, IntervalEngine
+from .events import Habits
 from .options import Options, refuse_treatments, solver_name
 from .periods import PeriodEngine
 from .planning import UnitOptions, build_engine
@@ -36,7 +38,7 @@ from ..features.day_space import DaySpace, fit_day_space
 from ..features.history import Past
 from ..features.logs import Log, read_log
 from ..features.sieves import Basis, Margins
-from ..tables.files import Source
+from ..tables.files import Source, as_table
 
 # %% ../../nbs/internals/designs/day_planning.ipynb #8182fa98
 DAY_SOLVERS = ("dp", "greedy", "nrd", "paper", "paper-greedy", "coin", "switchback", "daily", "tmdp", "nmdp")
@@ -225,7 +227,8 @@ def build_day_engine(log: Log, n_days: int, solver: str, options: DayOptions) ->
     carryover = options.stated_carryover or choose_carryover(log, n_days, keeps_whole_days(solver, options))
     return (_plan_whole_days if carryover == "any" else _plan_within_days)(log, n_days, solver, options)
 
-# %% ../../nbs/internals/designs/day_planning.ipynb #9bdf4257
+# %% ../../nbs/internals/designs/day_planning.ipynb #1cc6975d
+@one_thread
 def plan_dynamic(
     history: Source,
     n_days: int = 28,
@@ -236,6 +239,8 @@ def plan_dynamic(
     outcome: str | None = None,
     seed: int | None = 0,
     *,
+    time: str | None = None,
+    day_start: float | None = None,
     carryover: Literal["any", "covariates"] | None = None,
     washout: int = 0,
     denominator: str | None = None,
@@ -254,6 +259,8 @@ def plan_dynamic(
     """Plan `n_days` days in which an arm may affect the rest of its day (Wen et al., ICML 2026).
 
     - `history`: a log with one row for each `interval` of each `day`.
+    - `time`: one column of timestamps, in place of those two. A day then starts after the longest pause in the log,
+      or at the hour `day_start`.
     - `arm`: a column of past arms. Without it, the log is an A/A log.
     - `carryover`: "covariates" is the paper's assumption, that an arm acts on later intervals only through the
       covariates. "any" keeps one arm all day, and holds whatever the path. Left out, it is "any" for an A/A log; a log
@@ -271,5 +278,8 @@ def plan_dynamic(
         seed=check_seed(seed), basis=basis, nu2=nu2, randomness=randomness, block=block, transition=transition,
         training=training, device=device, progress=progress, carryover=carryover, washout=washout,
     )  # fmt: skip
-    log = read_log(history, day, interval, arm, covariates, outcome, categorical, denominator)
-    return DynamicDesign(build_day_engine(log, n_days, solver, options))
+    table = as_table(history, categorical)
+    log = read_log(table, day, interval, arm, covariates, outcome, categorical, denominator, time, day_start)
+    return DynamicDesign(
+        build_day_engine(log, n_days, solver, options), habits=Habits.of(table, None if denominator else log.y)
+    )

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['complete_days', 'day_estimand', 'IntervalEngine', 'DayEngine']
 
-# %% ../../nbs/internals/designs/days.ipynb #bf799f58
+# %% ../../nbs/internals/designs/days.ipynb #2d630366
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -22,28 +22,63 @@ from ..estimators.hidden_carryover import HIDDEN_CARRYOVER_LEVEL, hidden_carryov
 from ..estimators.results import Estimate, Fit
 from ..features.coding import Coder, ColumnRole, expand
 from ..features.day_space import DaySpace
-from ..features.logs import Calendar, day_numbers
+from ..features.logs import Calendar, day_numbers, interval_key
 from ..features.sieves import Margins
 from ..tables.cells import fold
-from ..tables.columns import ordered_column
+from ..tables.columns import find_column, ordered_column
+from ..tables.periods import timestamps
 from ..theory.mse import with_intercept
 
-# %% ../../nbs/internals/designs/days.ipynb #64964368
+# %% ../../nbs/internals/designs/days.ipynb #a3de64ff
 def _check_next(calendar: Calendar, unit: Unit, position: int) -> None:
     day, t = divmod(position, len(calendar.labels))
     for name, value in unit.items():
-        if fold(name) == fold(calendar.interval) and fold(value) in set(calendar.labels) - {calendar.labels[t]}:
+        if fold(name) == fold(calendar.interval) and calendar.slot(value) != t:
             raise InputError(
                 f"Day {day + 1}, interval {calendar.labels[t]} is next, not interval {value}. Assign every interval"
                 " in order."
             )
 
 
+def _date_of(value: str) -> pd.Timestamp | str:
+    try:
+        return timestamps(pd.DataFrame({"day": [value]}), "day").iloc[0].normalize()
+    except InputError:
+        return fold(value)
+
+
+def _check_day(calendar: Calendar, position: int, given: str, previous: str) -> None:
+    """A unit is on the day of the one before it, unless it starts a day."""
+    day, t = divmod(position, len(calendar.labels))
+    now, before = _date_of(given), _date_of(previous)
+    given, previous = (text.removesuffix(" 00:00:00") for text in (given, previous))
+    past_midnight = t and calendar.midnights(t) > calendar.midnights(t - 1)
+    if t and now != before and not past_midnight:
+        raise InputError(
+            f"Day {day + 1} is {previous}, and lacks interval {calendar.labels[t]}, so {given} cannot come yet."
+        )
+    if not t and now == before and not calendar.midnights(-1):
+        raise InputError(f"Day {day} is complete, so the next unit cannot be on {given} too.")
+
+
 def _check_order(calendar: Calendar, table: pd.DataFrame) -> None:
     if not {fold(calendar.day), fold(calendar.interval)} <= {fold(name) for name in table.columns}:
         return
+    column = table[find_column(table.columns, calendar.interval, "interval column")]
+    if calendar.is_timestamp:
+        try:
+            times = timestamps(table, calendar.day)
+        except InputError:  # the times are optional
+            return
+        start = pd.Timedelta(hours=float(interval_key(calendar.labels[0])))
+        table, column = (times - start).dt.normalize().to_frame(), times.dt.time
     days, day_labels = day_numbers(table, calendar.day)
-    slots, labels = ordered_column(table, calendar.interval, "interval column")
+    slots, labels = pd.factorize(column, use_na_sentinel=False)
+    known = [calendar.slot(label) for label in labels]
+    if None in known:  # other names for the intervals, which must then be in their own order
+        slots, labels = ordered_column(column.to_frame(), str(column.name), "interval column")
+    else:
+        slots, labels = np.array(known, int)[slots], list(calendar.labels)
     expected_days, expected_slots = divmod(np.arange(len(table)), len(calendar.labels))
     wrong = (days != expected_days) | (slots != expected_slots)
     if wrong.any():
@@ -108,7 +143,7 @@ def _estimate_days(engine: "DayEngine", table: pd.DataFrame, arms: Any, outcomes
     )
     return build_estimate(fit, question, signs[rows], day_estimand(run.scale), _THROUGH_COVARIATES + pooled, notes)
 
-# %% ../../nbs/internals/designs/days.ipynb #65fcc68b
+# %% ../../nbs/internals/designs/days.ipynb #b77625aa
 class IntervalEngine(Engine):
     calendar: Calendar
     margins: Margins
@@ -132,6 +167,16 @@ class IntervalEngine(Engine):
         coded = self.coder.encode_unit(unit)
         _check_next(self.calendar, unit, position)
         return coded
+
+    @property
+    def time_column(self) -> str:
+        return self.calendar.day
+
+    def check_time(self, position: int, given: str, previous: str) -> None:
+        _check_day(self.calendar, position, given, previous)
+
+    def history_margins(self) -> Margins:
+        return self.margins
 
     @abstractmethod
     def features(self, coded: Array, t: int) -> Array:

@@ -77,7 +77,7 @@ class Question:
         if self.population is not None:
             check_choice("population", self.population, ["history", "experiment"])
 
-# %% ../../nbs/internals/designs/engine.ipynb #ceb31485
+# %% ../../nbs/internals/designs/engine.ipynb #7d9e10d6
 class Engine(ABC):
     solver: str
     columns: tuple[ColumnRole, ...]
@@ -99,6 +99,18 @@ class Engine(ABC):
     def clock(self) -> Clock | None:
         """Reads the units' times, if the estimate can use them."""
         return None
+
+    @property
+    def time_column(self) -> str | None:
+        """The column whose value the record keeps beside a unit's covariates."""
+        return self.clock.column if self.clock else None
+
+    def check_time(self, position: int, given: str, previous: str) -> None:  # noqa: B027 (few designs mind)
+        """Raise `InputError` if the unit at this position cannot have this time, after one that had `previous`."""
+
+    def history_margins(self) -> Margins | None:
+        """The covariates' distributions in the history."""
+        return self.gap_margins() if self.fills_gaps else None
 
     def measured(self, count: int) -> Array:
         """Which of the first `count` units need an outcome."""

@@ -3,18 +3,20 @@
 # %% auto #0
 __all__ = ['open_design', 'load']
 
-# %% ../../nbs/internals/designs/loading.ipynb #ba12b1b0
+# %% ../../nbs/internals/designs/loading.ipynb #7e1194a5
 import os
 from typing import Any, cast
 
+from .events import Habits
 from .public import DESIGNS, BaseDesign, Design, DynamicDesign, SiteDesign
 from .records import from_record
 from ..features.sieves import BasisFunction
 from ..storage.corrections import corrected
 from ..storage.database import transaction
 from ..storage.documents import read_file
+from ..storage.events import events
 
-# %% ../../nbs/internals/designs/loading.ipynb #3601e4b1
+# %% ../../nbs/internals/designs/loading.ipynb #470d102d
 def open_design(file: dict[str, Any], basis: BasisFunction | None) -> BaseDesign:
     record, notices = corrected(file)
     engine = from_record(record, basis)
@@ -24,4 +26,7 @@ def open_design(file: dict[str, Any], basis: BasisFunction | None) -> BaseDesign
 def load(path: str | os.PathLike[str], *, basis: BasisFunction | None = None) -> Design | DynamicDesign | SiteDesign:
     """The design in a file from `design.save` or `rsd plan`. Pass `basis` again if it was your own function."""
     with transaction(path) as db:
-        return cast(Design | DynamicDesign | SiteDesign, open_design(read_file(db), basis))
+        design = open_design(read_file(db), basis)
+        for event in map(from_record, events(db)):
+            design.habits = event if isinstance(event, Habits) else design.habits
+    return cast(Design | DynamicDesign | SiteDesign, design)

@@ -17,9 +17,11 @@ from ..estimators.results import Estimate, Fit, with_warnings
 from ..features.ratios import check_denominators, linearize
 from ..tables.columns import find_column, numeric_column
 
-# %% ../../nbs/internals/designs/observations.ipynb #085e6dd3
+# %% ../../nbs/internals/designs/observations.ipynb #b673b417
 def aligned(values: Any, units: pd.DataFrame, what: str) -> pd.Series:
     """One value for each unit, from an array or a column's name."""
+    if hasattr(values, "to_numpy") and not isinstance(values, pd.Series | pd.DataFrame):  # polars or Arrow
+        values = np.asarray(values)
     if isinstance(values, str):
         return units[find_column(units.columns, values, f"{what} column")]
     if np.ndim(values) != 1 or len(values) != len(units):

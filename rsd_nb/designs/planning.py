@@ -4,7 +4,7 @@
 __all__ = ['DEFAULT_NU2', 'PAPER_NU2', 'LONG_EXPERIMENT', 'MAX_UNITS', 'MAX_CARRYOVER', 'SOLVERS', 'PLAIN_SOLVERS', 'UnitOptions',
            'build_engine', 'warn_of_carryover', 'plan']
 
-# %% ../../nbs/internals/designs/planning.ipynb #c22b4682
+# %% ../../nbs/internals/designs/planning.ipynb #6b1ae5d6
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -23,8 +23,10 @@ from ..bandit.objectives import AdditiveSurrogate, Objective, ValueRule, Working
 from ..bandit.rivals import baseline_rules
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_between, check_choice, check_count, check_seed, listing, warn
+from ..core.threads import one_thread
 from .arm_planning import ARM_SOLVERS, Shares, arm_allocator, group_owners, treatment_names
 from .arms import ArmsEngine
+from .events import Habits
 from .joint import BALANCING
 from .options import Options, solver_name
 from .periods import PeriodEngine
@@ -41,7 +43,7 @@ from ..features.series import learn_noise, typical_noise
 from ..features.sieves import Basis
 from ..features.space import UNLEARNED_NU2, FeatureSpace, fit_space
 from ..schedules.search import schedule_rule
-from ..tables.files import Source
+from ..tables.files import Source, as_table
 
 # %% ../../nbs/internals/designs/planning.ipynb #844ddfaf
 DEFAULT_NU2, PAPER_NU2, LONG_EXPERIMENT, MAX_UNITS, MAX_CARRYOVER = 4.0, 1400.0, 128, 2_000_000, 14
@@ -269,7 +271,8 @@ def warn_of_carryover(carryover: int | None, solver: str) -> None:
     elif carryover and solver == "alternation":
         warn("Strict alternation cannot tell today's effect from carryover. Use the default solver.")
 
-# %% ../../nbs/internals/designs/planning.ipynb #e0219a03
+# %% ../../nbs/internals/designs/planning.ipynb #ed2bb643
+@one_thread
 def plan(
     history: Source,
     n: int = 28,
@@ -325,8 +328,9 @@ def plan(
         noise_ratio=noise_ratio, training=training, device=device, progress=progress, carryover=carryover,
         treatments=treatments, shares=shares,
     )  # fmt: skip
-    past = read_past(history, covariates, outcome, time, arm, categorical, denominator)
+    table = as_table(history, categorical)
+    past = read_past(table, covariates, outcome, time, arm, categorical, denominator)
     engine = build_engine(past, n, solver, options)
     if past.consecutive:
         warn_of_carryover(carryover, engine.solver)
-    return ArmsDesign(engine) if isinstance(engine, ArmsEngine) else Design(engine)
+    return (ArmsDesign if isinstance(engine, ArmsEngine) else Design)(engine, habits=Habits.of(table, past.y))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['CLASSES', 'attributes', 'to_record', 'from_record']
 
-# %% ../../nbs/internals/designs/records.ipynb #097b1dfc
+# %% ../../nbs/internals/designs/records.ipynb #81109499
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -25,7 +25,7 @@ from ..core.inputs import InputError
 from .arms import ArmsEngine
 from .days import DayEngine
 from .engine import Batch
-from .events import CovariateChange, IncompleteUnits, NamedOutcome
+from .events import CovariateChange, Habits, IncompleteUnits, NamedOutcome
 from .periods import PeriodEngine
 from .sites import SiteEngine
 from .units import UnitEngine
@@ -61,7 +61,7 @@ from ..schedules.search import ScheduleRule
 from ..schedules.sites import RandomSplit, SchedulePool, SiteCoin
 from ..storage.schema import field_types
 
-# %% ../../nbs/internals/designs/records.ipynb #0d4b0b80
+# %% ../../nbs/internals/designs/records.ipynb #6a827db4
 CLASSES: dict[str, Any] = {
     "single_units": UnitEngine,
     "units": UnitEngine,  # read only: a class is saved as its first kind
@@ -136,6 +136,7 @@ CLASSES: dict[str, Any] = {
     "arm_allocator": ArmAllocator,
     "arm_balance": ArmBalance,
     "arm_estimator": ArmEstimator,
+    "habits": Habits,
     "batch": Batch,
     "joint_search": JointSearch,
     "incomplete_units": IncompleteUnits,

@@ -26,7 +26,7 @@ from ..schedules.search import lag_columns
 from ..schedules.sites import SiteRule
 from ..tables.columns import read_arms
 
-# %% ../../nbs/internals/designs/site_analysis.ipynb #0daac90f
+# %% ../../nbs/internals/designs/site_analysis.ipynb #1301d0f1
 _SITE_COLUMNS = ("site", "ate", "se", "low", "high", "p_value")
 
 
@@ -40,6 +40,10 @@ class SiteEstimate(Estimate):
     def by_site(self) -> pd.DataFrame:
         """A row for each site: `site`, `ate`, `se`, `low`, `high` and `p_value`. Only the default method fills it."""
         return pd.DataFrame(list(self.sites), columns=list(_SITE_COLUMNS))
+
+    def _repr_html_(self) -> str:
+        table = self.by_site.to_html(index=False, max_rows=20, float_format="{:.4g}".format)
+        return super()._repr_html_() + (table if self.sites else "")
 
     def __repr__(self) -> str:
         table = self.by_site.to_string(index=False, max_rows=20, float_format="{:.4g}".format)

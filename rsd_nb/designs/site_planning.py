@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['SITE_SOLVERS', 'PAST_LENGTHS', 'SiteOptions', 'shortest', 'longest', 'build_site_engine', 'plan_sites']
 
-# %% ../../nbs/internals/designs/site_planning.ipynb #303afaa8
+# %% ../../nbs/internals/designs/site_planning.ipynb #22e75995
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ import pandas as pd
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_between, check_count, check_seed, listing, warn
+from ..core.threads import one_thread
+from .events import Habits
 from .options import Options, refuse_treatments, solver_name
 from .planning import MAX_CARRYOVER, warn_of_carryover
 from .public import SiteDesign
@@ -32,7 +35,7 @@ from rsd_nb.schedules.sites import (
     search_splits,
     search_switching,
 )
-from ..tables.files import Source
+from ..tables.files import Source, as_table
 
 # %% ../../nbs/internals/designs/site_planning.ipynb #67d5a43e
 SITE_SOLVERS = ("dp", "coin", "alternation", "split")
@@ -156,23 +159,24 @@ def build_site_engine(history: PanelHistory, n: int, solver: str, options: SiteO
     sites = tuple(taking_part.tolist())
     return SiteEngine(solver, history.columns, history.coder, n, start, sites, rule, estimator, past)
 
-# %% ../../nbs/internals/designs/site_planning.ipynb #5f8f1633
+# %% ../../nbs/internals/designs/site_planning.ipynb #c6fc5c8f
 _SHORT_HISTORY = 28  # periods
 
 
+@one_thread
 def plan_sites(
     history: Source,
     n: int = 28,
     site: str = "site",
     time: str = "date",
     outcome: str = "outcome",
-    sites: Collection[Any] | None = None,
+    sites: Collection[str | int] | None = None,
     covariates: Collection[str] = (),
     carryover: int | None = None,
     seed: int | None = 0,
     *,
     switch: bool = True,
-    start: Any = None,
+    start: str | date | float | None = None,
     solver: str = "dp",
     nu2: float | None = None,
     categorical: Collection[str] = (),
@@ -195,7 +199,8 @@ def plan_sites(
     """
     refuse_treatments(treatments, "sites")
     options = SiteOptions(sites=sites, switch=switch, carryover=carryover, start=start, nu2=nu2, seed=check_seed(seed))
-    past = read_panel(history, site, time, outcome, covariates, categorical)
+    table = as_table(history, [site, *([categorical] if isinstance(categorical, str) else categorical)])
+    past = read_panel(table, site, time, outcome, covariates, categorical)
     engine = build_site_engine(past, n, solver, options)
     if (length := len(past.panel.periods)) < _SHORT_HISTORY:
         warn(
@@ -205,4 +210,4 @@ def plan_sites(
         warn_of_carryover(carryover, engine.solver)
     elif len(engine.taking_part) == 1:
         warn("One site that does not switch is always treated. Nothing is random, so the result rests on the model.")
-    return SiteDesign(engine)
+    return SiteDesign(engine, habits=Habits.of(table, past.panel.y))

@@ -3,19 +3,23 @@
 # %% auto #0
 __all__ = ['Result', 'show_number', 'effects_table', 'Estimate', 'Estimates', 'with_warnings', 'TMixture', 'widen_limits', 'Fit']
 
-# %% ../../nbs/internals/estimators/results.ipynb #a26b3fe0
+# %% ../../nbs/internals/estimators/results.ipynb #182b5e0b
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
+from ..core.display import draw_intervals, rows_html
 from ..core.inputs import warn
 
-# %% ../../nbs/internals/estimators/results.ipynb #4abfd25b
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# %% ../../nbs/internals/estimators/results.ipynb #7d77e5db
 def show_number(value: float) -> str:
     """Four significant digits, without an exponent for everyday sizes."""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
@@ -48,10 +52,23 @@ def _closing_lines(fit: Any) -> Iterator[str]:
         yield from (f"Warning, for {name}: {warning}" for warning in other.warnings if warning not in fit.warnings)
 
 
+def _closing_html(fit: Any) -> str:
+    notes = [("Warning", warning) for warning in fit.warnings]
+    for name, other in fit.others.items():
+        notes += [(f"Warning, for {name}", warning) for warning in other.warnings if warning not in fit.warnings]
+    others = effects_table(fit.others).to_html(index=False, float_format=show_number) if fit.others else ""
+    return others + (rows_html("", notes) if notes else "")
+
+
+def _plot(effects: Mapping[str, "Estimate"], ax: "Axes | None") -> "Axes":
+    label = f"effect, with its {100 * next(iter(effects.values())).level:g}% interval"
+    return draw_intervals(list(effects), [(fit.ate, *fit.ci) for fit in effects.values()], ax, label)
+
+
 def _labelled(label: str, text: str) -> str:
     return textwrap.fill(text, 100, initial_indent=label.ljust(14), subsequent_indent=" " * 14)
 
-# %% ../../nbs/internals/estimators/results.ipynb #509d0028
+# %% ../../nbs/internals/estimators/results.ipynb #3c774711
 @dataclass(frozen=True, repr=False)
 class Estimate:
     """The average treatment effect: the mean outcome under treatment minus that under control.
@@ -99,6 +116,13 @@ class Estimate:
     def effects(self) -> dict[str, "Estimate"]:
         """Each treatment's estimate, as for several treatments."""
         return {"treatment": self}
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the effect with its interval, and return the axes."""
+        return _plot(self.effects(), ax)
+
+    def _repr_html_(self) -> str:
+        return rows_html("", self._rows()) + _closing_html(self)
 
     def _rows(self) -> Iterator[tuple[str, str]]:
         share, interval = "", " to ".join(map(show_number, self.ci))
@@ -153,6 +177,20 @@ class Estimates(Mapping[str, Estimate]):
     def to_dict(self) -> dict[str, Any]:
         """Each treatment's `Estimate.to_dict`, under "treatments"."""
         return {"treatments": {name: fit.to_dict() for name, fit in self.items()}} | _others_as_dict(self.others)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each effect with its interval, and return the axes."""
+        return _plot(self, ax)
+
+    def _repr_html_(self) -> str:
+        first = next(iter(self.values()))
+        words = {
+            "Intervals": f"{100 * first.level:g}%",
+            "Estimates": first.estimand,
+            "Assumes": " ".join(first.assumptions),
+        }
+        table = str(self.table().to_html(index=False, float_format=show_number))
+        return table + rows_html("", words.items()) + _closing_html(self)
 
     def __repr__(self) -> str:
         first = next(iter(self.values()))

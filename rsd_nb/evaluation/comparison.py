@@ -3,11 +3,11 @@
 # %% auto #0
 __all__ = ['plot_comparison', 'compare']
 
-# %% ../../nbs/beyond/40_compare.ipynb #8e2de39c
+# %% ../../nbs/beyond/40_compare.ipynb #d179c708
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import fields
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,21 +15,28 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_between, check_count, check_level, check_seed, listing, warn
 from ..core.progress import with_progress
+from ..core.threads import one_thread
 from ..designs.engine import Engine
-from .kinds import kind_of
+from ..designs.public import BaseDesign
+from .advice import Comparison, recommend
+from .kinds import Kind, kind_of
+from .planned import arguments_of, check_fit
 from .rehearsal import Fold, Request, score
 from ..tables.files import Source
 from ..worlds.days import DayWorld
 from ..worlds.setups import World
 
-# %% ../../nbs/beyond/40_compare.ipynb #b236b1d0
-_Specs: TypeAlias = dict[str, tuple[str, Any]]  # each label's solver and options
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# %% ../../nbs/beyond/40_compare.ipynb #bccf2faa
+_Specs: TypeAlias = dict[str, tuple[Any, Any]]  # each label's solver, or planned design, and options
 _Result: TypeAlias = tuple[str, str, Array, Array]  # design, estimator, errors, clusters
 _ESTIMATORS = ("ols", "shrinkage")
 _SHORT_HISTORY = 0.35  # with this relative error in the variance, a true power of 60% may show as 35% or 85%
 _COLUMNS = (
     "design estimator n mse mse_se mse_ratio median_squared_error bias bias_se coverage coverage_se width width_se "
-    "power power_se effect units_needed failures replications"
+    "power power_se effect units_needed failures replications detectable"
 ).split()
 
 
@@ -37,8 +44,12 @@ def _specs(designs: Sequence[str] | Mapping[str, Any], shared: dict[str, Any], o
     """Each design's solver and checked options, with the coin first."""
     if not isinstance(designs, Mapping):
         designs = {name: name for name in ([designs] if isinstance(designs, str) else designs)}
-    specs, allowed = {}, [field.name for field in fields(options)]
+    specs: _Specs = {}
+    allowed = [field.name for field in fields(options)]
     for label, spec in ({"coin": "coin"} | dict(designs)).items():
+        if isinstance(spec, BaseDesign):
+            specs[label] = (spec, options(**shared))
+            continue
         settings = {"solver": "dp", **shared, **(spec if isinstance(spec, Mapping) else {"solver": spec})}
         solver = settings.pop("solver")
         if unknown := settings.keys() - allowed:
@@ -46,12 +57,13 @@ def _specs(designs: Sequence[str] | Mapping[str, Any], shared: dict[str, Any], o
         specs[label] = (solver, options(**settings))
     return specs
 
-# %% ../../nbs/beyond/40_compare.ipynb #4f097c03
+# %% ../../nbs/beyond/40_compare.ipynb #072cb9a2
 def _results(folds: list[Fold], specs: _Specs, level: float, engines: dict[str, Engine]) -> Iterator[_Result]:
     """Each design's latest engine is left in `engines`."""
     for fold in folds:
         for label, spec in specs.items():
-            engine = engines[label] = fold.plan(*spec)
+            planned = isinstance(spec[0], BaseDesign)
+            engine = engines[label] = check_fit(spec[0].engine, engines["coin"]) if planned else fold.plan(*spec)
             runs = fold.play(engine)
             for estimator in _ESTIMATORS:
                 yield label, estimator, fold.errors(engine, runs, estimator, level), fold.clusters
@@ -69,14 +81,34 @@ def _tabulate(results: Collection[_Result], n: int, effect: float, history_error
     table = pd.DataFrame(rows).reindex(columns=_COLUMNS)
     return table.assign(mse_ratio=table.mse / table.mse[0])
 
-# %% ../../nbs/beyond/40_compare.ipynb #63ef3417
-def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
-    """Draw each design's MSE from `compare`, with 95% intervals, and return the axes."""
+# %% ../../nbs/beyond/40_compare.ipynb #c4c3e18c
+def _figure_size(table: pd.DataFrame) -> tuple[float, float]:
+    return (6, 3.6 if table.n.nunique() > 1 else 1.2 + 0.35 * table.design.nunique())
+
+
+def _plot_power(table: pd.DataFrame, ax: "Axes") -> "Axes":
+    shown = table[(table.estimator == "shrinkage") | (table.design == "coin")]
+    for (design, estimator), rows in shown.groupby(["design", "estimator"], sort=False):
+        label, style = (f"{design}, OLS", ":") if estimator == "ols" else (design, "-")
+        ax.errorbar(
+            rows.n, rows.power, 1.96 * rows.power_se.fillna(0), label=label, ls=style, marker="o", elinewidth=0.6
+        )
+    ax.axhline(0.8, color="0.6", lw=0.8)
+    ax.set(xlabel="size", ylabel=f"power for an effect of {table.effect.iloc[0]:.4g}", ylim=(0, 1.03))
+    for text in ax.legend(frameon=False, fontsize="small").get_texts():
+        text.set_parse_math(False)
+    return ax
+
+
+def plot_comparison(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
+    """Draw each design's MSE from `compare`, or for several sizes its power, with 95% intervals. Returns the axes."""
     designs = list(dict.fromkeys(table.design))
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(figsize=(6, 1.2 + 0.35 * len(designs)), dpi=90, layout="constrained")[1]
+        ax = plt.subplots(figsize=_figure_size(table), dpi=90, layout="constrained")[1]
+    if table.n.nunique() > 1:
+        return _plot_power(table, ax)
     height = 0.8 / table.estimator.nunique()
     for i, (estimator, rows) in enumerate(table.groupby("estimator", sort=False)):
         places = rows.design.map(designs.index) - 0.4 + (i + 0.5) * height
@@ -88,10 +120,28 @@ def plot_comparison(table: pd.DataFrame, ax: Any = None) -> Any:
     ax.legend(loc="lower right", frameon=False)
     return ax
 
-# %% ../../nbs/beyond/40_compare.ipynb #6a69a044
+# %% ../../nbs/beyond/40_compare.ipynb #0a07ca27
+def _compare_at(
+    kind: Kind, request: Request, designs: Any, shared: dict[str, Any], level: float, progress: bool | None
+) -> pd.DataFrame:
+    folds, typical, rivals, history_error, amend = kind.rehearse(request)
+    if history_error > _SHORT_HISTORY:
+        warn(
+            f"The history is short for an experiment of {request.n}: it gives the error's variance only to about "
+            f"{history_error:.0%}. Power and units needed are rough, as their standard errors show. Use a longer"
+            " history."
+        )
+    specs = _specs(designs or rivals, shared, kind.options)
+    engines, steps = dict[str, Engine](), len(folds) * len(specs) * len(_ESTIMATORS)
+    results = with_progress(_results(folds, specs, level, engines), "comparing", progress, steps)
+    table = _tabulate(list(results), request.n, request.effect or typical or 1.0, history_error)
+    return amend(table, engines) if amend else table
+
+
+@one_thread
 def compare(
     history: Source | World | DayWorld,
-    n: int = 28,
+    n: int | Sequence[int] | BaseDesign = 28,
     covariates: Collection[str] | None = None,
     outcome: str | None = None,
     time: str | None = None,
@@ -110,13 +160,17 @@ def compare(
     seed: int | None = 0,
     progress: bool | None = None,
     **options: Any,
-) -> pd.DataFrame:
+) -> Comparison:
     """Error, coverage, width and power of designs with `n` units, rehearsed on a history or a simulator.
 
-    - `designs`: solver names, or a mapping from labels to arguments of `plan`. The coin is always added.
+    The result is a DataFrame, whose `recommendation` says in words what to do.
+
+    - `n`: a size, several sizes, or a design that is already planned, which then also names the columns.
+    - `designs`: solver names, or a mapping from labels to arguments of `plan` or to designs. The coin is always added.
     - `effect`: the effect for `power` and `units_needed` (80% power). The default is a simulator's own ATE, or half a
       standard deviation of the outcome. Without an outcome column, outcomes are simulated with noise 1, and it is 1.
-    - `interval`: with `day`, says that the history is a log of days; `n` then counts days.
+    - `interval`: with `day`, says that the history is a log of days; `n` then counts days. For one column of
+      timestamps, give it as `time`, with `days=True`.
     - `site`: with `time` and `outcome`, says that the history is a panel. `n` and `units_needed` then count periods,
       `sites_needed` is added, and the default effect is half a site's noise from week to week.
     - `together=True`: for units known in advance. It tries the designs "together", "rerandomization" and
@@ -126,9 +180,9 @@ def compare(
     - `options`: arguments of `plan`, `plan_dynamic` or `plan_sites` for all designs, such as `carryover`.
 
     Columns that end in `_se` are standard errors, from the simulation and from the history's own noise.
-    `mse_ratio` is relative to the coin with OLS.
+    `mse_ratio` is relative to the coin with OLS. `detectable` is the smallest effect with 80% power.
     """
-    n, seed, level = check_count("n", n), check_seed(seed), check_level(level)
+    seed, level = check_seed(seed), check_level(level)
     if effect is not None and check_between("effect", effect, -1e100, 1e100) == 0:
         raise InputError("effect must not be 0: give the smallest effect that you want to detect.")
     columns: dict[str, Any] = {
@@ -142,26 +196,29 @@ def compare(
     }
     columns |= {"day": None if day == "day" else day, "categorical": categorical if len(categorical) else None}
     given = {name: value for name, value in columns.items() if value is not None} | options
-    kind = kind_of(history, given)
-    runs = check_count("replications", kind.replications if replications is None else replications, 10, 10**8 // n)
-    shared = {"seed": seed, "progress": False, **options}
-    _specs(designs or [], shared, kind.options)  # bad options are refused before any work
-    folds, typical, rivals, history_error, amend = kind.rehearse(Request(history, n, runs, seed, given, effect))
-    if history_error > _SHORT_HISTORY:
-        warn(
-            f"The history is short for an experiment of {n}: it gives the error's variance only to about "
-            f"{history_error:.0%}. Power and units needed are rough, as their standard errors show. Use a longer"
-            " history."
+    if isinstance(n, BaseDesign):
+        designs = {"planned": n} | (
+            dict(designs) if isinstance(designs, Mapping) else {name: name for name in designs or []}
         )
-    specs = _specs(designs or rivals, shared, kind.options)
-    engines, steps = dict[str, Engine](), len(folds) * len(specs) * len(_ESTIMATORS)
-    results = with_progress(_results(folds, specs, level, engines), "comparing", progress, steps)
-    table = _tabulate(list(results), n, effect or typical or 1.0, history_error)
-    table = amend(table, engines) if amend else table
+        n, named, settings = arguments_of(n)
+        given, options = named | settings | given, settings | options
+    sizes = sorted({check_count("n", size) for size in (n if np.ndim(n) else [n])})  # type: ignore[union-attr, arg-type]
+    if not sizes:
+        raise InputError("n is empty. Give one size, or several.")
+    kind = kind_of(history, given)
+    runs = check_count(
+        "replications", kind.replications if replications is None else replications, 10, 10**8 // sizes[-1]
+    )
+    shared = {"seed": seed, "progress": False, **{name: value for name, value in options.items() if name != "days"}}
+    _specs(designs or [], shared, kind.options)  # bad options are refused before any work
+    requests = (Request(history, size, runs, seed, given, effect) for size in sizes)
+    parts = [_compare_at(kind, request, designs, shared, level, progress) for request in requests]
+    table = Comparison(pd.concat(parts, ignore_index=True))
+    table.recommendation = recommend(pd.DataFrame(table), kind.noun, level)
     if plot is not None:
         from matplotlib.figure import Figure
 
-        figure = Figure((6, 1.2 + 0.35 * len(specs)), dpi=120, layout="constrained")
+        figure = Figure(_figure_size(table), dpi=120, layout="constrained")
         plot_comparison(table, figure.subplots())
         figure.savefig(plot)
     return table

@@ -3,22 +3,22 @@
 # %% auto #0
 __all__ = ['UNITS', 'DAYS', 'SITES', 'KINDS', 'Kind', 'kind_of']
 
-# %% ../../nbs/internals/evaluation/kinds.ipynb #3529a6e0
+# %% ../../nbs/internals/evaluation/kinds.ipynb #339dc103
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from ..designs.day_planning import DayOptions, plan_dynamic
+from ..designs.day_planning import plan_dynamic
 from ..designs.planning import plan
 from ..designs.public import BaseDesign
 from ..designs.site_planning import SiteOptions, plan_sites
-from .day_trials import rehearse_days
+from .day_trials import DayTrialOptions, rehearse_days
 from .rehearsal import Rehearsal, Request
 from .site_trials import rehearse_sites
 from .unit_trials import TrialOptions, rehearse_units
 from ..worlds.days import DayWorld
 from ..worlds.setups import World
 
-# %% ../../nbs/internals/evaluation/kinds.ipynb #b6ddbe0f
+# %% ../../nbs/internals/evaluation/kinds.ipynb #7e238ad7
 @dataclass(frozen=True)
 class Kind:
     title: str
@@ -29,9 +29,10 @@ class Kind:
     options: type
     rehearse: Callable[[Request], Rehearsal]
     replications: int
+    noun: str = "units"  # what its size counts
     trains: bool = True  # whether its planner may draw a progress bar
 
-# %% ../../nbs/internals/evaluation/kinds.ipynb #a2d6a525
+# %% ../../nbs/internals/evaluation/kinds.ipynb #99565070
 _SEQUENTIAL = ("arm", "basis", "randomness", "device", "denominator")
 UNITS = Kind(
     title="of units",
@@ -47,10 +48,11 @@ DAYS = Kind(
     title="of days",
     plan=plan_dynamic,
     marks=("days", "interval"),
-    own_arguments=("day", "interval", "block", "washout", *_SEQUENTIAL),
+    own_arguments=("day", "interval", "time", "day_start", "block", "washout", *_SEQUENTIAL),
     simulators=(DayWorld,),
-    options=DayOptions,
+    options=DayTrialOptions,
     rehearse=rehearse_days,
+    noun="days",
     replications=200,
 )
 SITES = Kind(
@@ -62,6 +64,7 @@ SITES = Kind(
     options=SiteOptions,
     rehearse=rehearse_sites,
     replications=200,
+    noun="periods",
     trains=False,
 )
 KINDS = [SITES, DAYS, UNITS]

@@ -76,7 +76,7 @@ def simulated_curve(z: Array, rng: Generator) -> Array:
 def typical_effect(y: Array | None) -> float:
     return 1.0 if y is None else float(np.nanstd(y)) / 2
 
-# %% ../../nbs/internals/evaluation/rehearsal.ipynb #ac2a7dc1
+# %% ../../nbs/internals/evaluation/rehearsal.ipynb #ff928e1f
 def _mean_and_error(values: Array, clusters: Array) -> tuple[float, float]:
     totals = np.bincount(np.unique(clusters, return_inverse=True)[1], values - values.mean())
     return values.mean(), (
@@ -110,5 +110,6 @@ def score(errors: Array, clusters: Array, n: int, effect: float, history_error: 
     detectable = np.quantile(-low if effect > 0 else high, 0.8)
     return record | {
         "median_squared_error": np.median(error**2),
+        "detectable": detectable,
         "units_needed": np.ceil(n * (detectable / effect) ** 2),
     }

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['DAY', 'MONTH', 'Clock']
 
-# %% ../../nbs/internals/features/clock.ipynb #7888c103
+# %% ../../nbs/internals/features/clock.ipynb #87aefe99
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,13 +13,13 @@ from pandas.api import types
 from ..core.arrays import Array
 from ..core.inputs import InputError
 from ..tables.cells import fold
-from ..tables.columns import convert
+from ..tables.columns import as_dates, convert
 
-# %% ../../nbs/internals/features/clock.ipynb #cf09fd2e
+# %% ../../nbs/internals/features/clock.ipynb #bce96c2c
 DAY, MONTH = 86_400.0, 86_400 * 365.2425 / 12
 
 
-def _instants(column: pd.Series) -> tuple[Array, bool] | None:
+def _instants(column: pd.Series, numbers_may_be_dates: bool = True) -> tuple[Array, bool] | None:
     """Seconds on the wall clock or plain numbers, and which of the two; None if the column holds neither throughout."""
     try:
         values = column.dt.to_timestamp() if isinstance(column.dtype, pd.PeriodDtype) else convert(column)
@@ -27,6 +27,8 @@ def _instants(column: pd.Series) -> tuple[Array, bool] | None:
         return None
     if values.isna().any():
         return None
+    if numbers_may_be_dates and types.is_float_dtype(values) and (dates := as_dates(values)) is not None:
+        values = dates
     if types.is_datetime64_any_dtype(values):
         return values.dt.tz_localize(None).to_numpy("datetime64[ms]").astype(float) / 1000, True
     return (values.to_numpy(), False) if types.is_float_dtype(values) and np.isfinite(values).all() else None
@@ -45,7 +47,9 @@ class Clock:
         """None if the times are not mostly a whole number of steps apart."""
         if (read := _instants(column)) is None:
             return None
-        instants, dated = np.unique(read[0]), read[1]
+        instants, dated = np.unique(read[0].round() if read[1] else read[0]), read[1]
+        if len(instants) < 2:
+            return None
         step = float(np.quantile(np.diff(instants), 0.5, method="lower"))
         months = round(step / MONTH)
         whole_weeks = np.mean(np.diff(instants) % (7 * DAY) == 0) > 0.7  # a quarter is 13 weeks only now and then
@@ -59,7 +63,7 @@ class Clock:
     def ticks(self, table: pd.DataFrame) -> Array | None:
         """None unless the table has the time column, with times of the history's type in every row."""
         names = [name for name in table.columns if fold(name) == fold(self.column)]
-        read = _instants(table[names[0]]) if len(names) == 1 else None
+        read = _instants(table[names[0]], self.dated) if len(names) == 1 else None
         if read is None or read[1] != self.dated:
             return None
         return np.clip((read[0] - self.origin) / self.step, -1e15, 1e15).round().astype(int)

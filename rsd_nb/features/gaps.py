@@ -16,7 +16,7 @@ from .sieves import Margins
 from ..tables.cells import MISSING_NUMBER, fold
 from ..tables.columns import find_column
 
-# %% ../../nbs/internals/features/gaps.ipynb #6ed66727
+# %% ../../nbs/internals/features/gaps.ipynb #c6d645bc
 def typical_unit(margins: Margins) -> dict[str, Any]:
     coder, unit = margins.coder, dict[str, Any]()
     for j, (name, levels) in enumerate(zip(coder.names, coder.levels, strict=True)):
@@ -25,7 +25,7 @@ def typical_unit(margins: Margins) -> dict[str, Any]:
             shares = margins.mean[columns[: len(levels) - 1]]
             unit[name] = levels[np.r_[1 - shares.sum(), shares].argmax()]
         else:
-            unit[name] = float(np.interp(0, margins.ranks[columns[0]], margins.knots[columns[0]]))
+            unit[name] = float(margins.knots[columns[0]][np.abs(margins.ranks[columns[0]]).argmin()])
     return unit
 
 

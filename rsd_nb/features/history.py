@@ -3,21 +3,23 @@
 # %% auto #0
 __all__ = ['Past', 'read_past']
 
-# %% ../../nbs/internals/features/history.ipynb #d5267c9f
+# %% ../../nbs/internals/features/history.ipynb #63696c0d
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.inputs import InputError, warn
+from ..core.inputs import InputError, listing, warn
 from .clock import Clock
 from .coding import Coder, ColumnRole, code_history, column_roles
 from .ratios import linearize, past_denominators
-from ..tables.columns import find_column, numeric_column, ordered_column, read_arms
+from ..tables.cells import fold
+from ..tables.columns import find_column, missing_code, numeric_column, ordered_column, read_arms
 from ..tables.files import Source, as_table
 
-# %% ../../nbs/internals/features/history.ipynb #c434c78a
+# %% ../../nbs/internals/features/history.ipynb #ab461ce1
 @dataclass(frozen=True)
 class Past:
     """A coded history, in time order if `consecutive`. Unknown outcomes are NaN."""
@@ -53,6 +55,12 @@ class Past:
         return self.y - treated * (np.nanmean(self.y[treated]) - np.nanmean(self.y[~treated]))
 
 
+_OUTCOME_NAME = (
+    r"((total|net|daily|weekly|num|n)[ _])?(y|outcome|target|response|result|sales|revenue|profit|orders|bookings|"
+    r"purchases|conversions?|converted|clicks|signups|rentals|churn(ed)?)"
+)
+
+
 def read_past(
     history: Source,
     covariates: Collection[str] | None = None,
@@ -71,7 +79,8 @@ def read_past(
         if len(labels) < len(ranks):
             raise InputError(
                 f"The time column {time!r} repeats {labels[np.bincount(ranks).argmax()]!r}. Give one row for each"
-                " period, or, for several sites, name their column as site in plan_sites (--site)."
+                " period, or, for several sites, name their column as site in plan_sites (--site). To sum or"
+                " average finer rows, use resample (--period)."
             )
         order = ranks[rows].argsort()
         rows, coded = rows[order], coded[order]
@@ -83,6 +92,13 @@ def read_past(
                 f"The outcome {outcome!r} is known for {np.isfinite(y).sum()} of {len(y)} history rows. Only those are"
                 " learned from, and 20 are needed."
             )
+        if (code := missing_code(y)) is not None:
+            warn(f"The outcome {outcome!r} holds {code:g}, far from its other values. If that means missing, empty it.")
+    elif covariates is None and (likely := [name for name in coder.names if re.fullmatch(_OUTCOME_NAME, fold(name))]):
+        warn(
+            f"Column {listing(likely)} is used as a covariate, which each unit must have before it is assigned. If it"
+            " is the outcome, name it as outcome (--outcome)."
+        )
     if arm is not None:
         if y is None:
             raise InputError("arm is used with outcome, to estimate each arm's noise. Name the outcome too.")

@@ -17,7 +17,14 @@ from typing import Any
 
 import rsd_nb
 
-# %% ../../nbs/internals/live/cli.ipynb #c95a0e81
+# %% ../../nbs/internals/live/cli.ipynb #d725b93b
+_FORMATS = "CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS"
+
+
+def _sizes(text: str) -> list[int]:
+    return list(map(int, _names(text)))
+
+
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
@@ -39,15 +46,18 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--date-order", choices=["dmy", "mdy"], help="how to read 01/02/2024")
     group.add_argument("--encoding", help="a code page, such as cp1250")
-    group.add_argument("--sheet", help="the sheet of a workbook")
+    group.add_argument("--sheet", help="the sheet of a workbook, or the number of a table in a text file")
+    group.add_argument("--keep", type=_names, default=[], metavar="A,B", help="labels such as NA that are not missing")
 
 
-def _add_design(parser: argparse.ArgumentParser) -> None:
+def _add_design(parser: argparse.ArgumentParser, size_type: Callable[[str], Any] = int) -> None:
     add = parser.add_argument
-    add("history", help="past units: CSV, TSV, xlsx or Parquet")
+    add("history", help=f"past units: {_FORMATS}")
     size = parser.add_mutually_exclusive_group()
-    size.add_argument("--units", type=int, metavar="N", help="units in the experiment; with --site, periods")
-    size.add_argument("--days", type=int, metavar="N", help="days of several intervals; needs --interval")
+    size.add_argument("--units", type=size_type, metavar="N", help="units in the experiment; with --site, periods")
+    size.add_argument(
+        "--days", type=size_type, metavar="N", help="days of several intervals; needs --interval or --time"
+    )
     add("--covariates", type=_names, metavar="A,B", help="default: every column without another role")
     add("--categorical", type=_names, metavar="A,B", help="columns whose numbers are labels")
     add("--outcome", metavar="COLUMN", help="past outcomes to learn from")
@@ -71,6 +81,9 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="seeds the training and the arms; without it the arms' seed is drawn afresh")
     add("--device", help="the torch device for training (default: cpu)")
     add("--quiet", action="store_true", help="draw no progress bar")
+    finer = parser.add_argument_group("rows finer than the period (with --time)")
+    finer.add_argument("--period", metavar="LENGTH", help="hour, day, week, month, or a part of a day such as 4h")
+    finer.add_argument("--aggregate", choices=["sum", "mean"], help="of the outcome; covariates are averaged")
     sites = parser.add_argument_group("designs of sites (with --time and --outcome)")
     sites.add_argument("--site", metavar="COLUMN", help="the site column of a table of sites by periods")
     sites.add_argument("--sites", type=_names, metavar="A,B", help="those that take part; the rest are controls")
@@ -86,6 +99,7 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
     days.add_argument(
         "--washout", type=int, metavar="K", help="intervals at the start of each day that are not measured"
     )
+    days.add_argument("--day-start", type=float, metavar="HOUR", help="with --time (default: after the longest pause)")
     days.add_argument("--block", type=int, metavar="K", help="intervals between switches of the switchback")
     _add_reading(parser)
 
@@ -93,7 +107,7 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
 def _add_batch(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("unit", nargs="?", help="the unit's name")
     parser.add_argument("--from", dest="file", metavar="FILE", help="a table of many units, taken all or not at all")
-    parser.add_argument("--unit-column", default="unit", metavar="COLUMN", help="default: unit")
+    parser.add_argument("--unit-column", default="unit", metavar="COLUMN", help="default: unit, or the one used last")
     _add_reading(parser)
 
 
@@ -104,7 +118,7 @@ def _add_assigning(parser: argparse.ArgumentParser, together: str, fixed: str) -
         "--allow-incomplete", action="store_true", help="assign a unit with a missing covariate or a new level"
     )
 
-# %% ../../nbs/internals/live/cli.ipynb #3dbbef30
+# %% ../../nbs/internals/live/cli.ipynb #429e6311
 def _add_command(commands: Any, name: str, summary: str, *examples: str) -> Any:
     epilog = "example:\n" + "\n".join(f"  rsd {name} {example}" for example in examples)
     sub = commands.add_parser(
@@ -123,11 +137,12 @@ def _add_running_command(commands: Any, name: str, summary: str, *examples: str)
 
 
 def _add_planning_commands(command: Callable[..., Any]) -> None:
-    sub = command("demo", "compare the designs on real bike rentals, and run one experiment", "--plot demo.png")
+    sub = command("demo", "compare designs on real rail stations, and run one experiment", "--plot demo.png")
+    sub.add_argument("--report", default="rsd_demo.html", metavar="FILE", help="default: rsd_demo.html")
     sub.add_argument("--plot", default="rsd_demo.png", metavar="FILE", help="default: rsd_demo.png")
 
     sub = command("check", "show how each column of a table is read", "history.csv")
-    sub.add_argument("history", help="CSV, TSV, xlsx or Parquet")
+    sub.add_argument("history", help=_FORMATS)
     _add_reading(sub)
 
     sub = command(
@@ -147,17 +162,21 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
 
     sub = command(
         "compare",
-        "rehearse designs on a history: error, width and power",
+        "rehearse designs on a history, and recommend one",
         "history.csv --units 28 --outcome sales --effect 50",
+        "history.csv --units 14,28,56 --outcome sales --plot power.png",
+        "history.csv --design trial.rsd",
     )
-    _add_design(sub)
+    _add_design(sub, _sizes)
+    sub.add_argument("--design", metavar="FILE", help="an experiment file, which names the size and the columns")
+    sub.add_argument("--full", action="store_true", help="show every design's row")
     sub.add_argument("--together", action="store_true", help="try designs for units that are known in advance")
     sub.add_argument("--designs", type=_names, metavar="A,B", help="solvers to compare with the coin")
     sub.add_argument("--effect", type=float, help="the effect to detect")
     sub.add_argument("--replications", type=int, metavar="R", help="default: 1000, or 200 with --days or --site")
-    sub.add_argument("--plot", metavar="FILE", help="draw the errors in this image")
+    sub.add_argument("--plot", metavar="FILE", help="draw the errors, or for several sizes the power")
 
-# %% ../../nbs/internals/live/cli.ipynb #b78d4e2d
+# %% ../../nbs/internals/live/cli.ipynb #7842ec9d
 def _add_running_commands(command: Callable[..., Any]) -> None:
     sub = command(
         "assign", "store a unit's arm, then print it", "trial.rsd day1 temp=0.31 hum=0.62", "trial.rsd --from units.csv"
@@ -184,7 +203,7 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     _add_batch(sub)
     sub.add_argument("outcome", nargs="?", help="a number")
     sub.add_argument(
-        "--outcome-column", default="outcome", metavar="COLUMN", help="default: outcome, or else the plan's"
+        "--outcome-column", default="outcome", metavar="COLUMN", help="default: outcome, the last, or the plan's"
     )
     sub.add_argument("--denominator", metavar="VALUE", help="the lower part of a ratio; with --from, its column")
     sub.add_argument("--name", metavar="OUTCOME", help="a further outcome; --from finds those by their columns")
@@ -233,7 +252,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_running_commands(partial(_add_running_command, commands))
     return parser
 
-# %% ../../nbs/internals/live/cli.ipynb #ce25ae3e
+# %% ../../nbs/internals/live/cli.ipynb #6256cfb6
+_SIZED_BY = ("units", "days", "design")
+
+
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = build_parser()
     args, extra = parser.parse_known_args(argv)
@@ -243,7 +265,11 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
             setattr(args, name, extra.pop(0))
     if args.command == "assign" and not any(word.startswith("--") for word in extra):
         args.covariates, extra = args.covariates + extra, []
-    if args.command in ("plan", "compare") and args.units is None and args.days is None and not args.together:
+    if (
+        args.command in ("plan", "compare")
+        and all(vars(args).get(name) is None for name in _SIZED_BY)
+        and not args.together
+    ):
         parser.error("one of the arguments --units --days is required")
     if extra:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
@@ -252,6 +278,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parse(argv)
+    if "numpy" not in sys.modules:  # a pool of threads takes time even to start
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.disable()  # collecting during the imports, and their objects at exit, is a good part of a short command
     from rsd_nb.core.inputs import InputError, RsdWarning
     from rsd_nb.live import commands

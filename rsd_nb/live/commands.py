@@ -4,9 +4,10 @@
 __all__ = ['run_demo', 'run_check', 'run_plan', 'run_compare', 'run_assign', 'run_correct', 'run_outcome', 'run_record',
            'run_status', 'run_export', 'run_schedule', 'run_analyze', 'run_audit']
 
-# %% ../../nbs/internals/live/commands.ipynb #14733b11
+# %% ../../nbs/internals/live/commands.ipynb #9c720a81
 import json
 import math
+import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
@@ -15,20 +16,25 @@ from typing import Any
 
 import pandas as pd
 
+from ..core.display import plain_text
 from ..core.inputs import InputError, listing, warn
 from ..designs.engine import Question
+from ..designs.loading import load
+from ..designs.public import BaseDesign
 from ..evaluation.comparison import compare
 from ..evaluation.kinds import KINDS, Kind, kind_of
+from ..features.coding import column_doubts
 from .analysis import analyze
-from .demo import demo, format_comparison
-from .experiment import Experiment, read_record
+from .demo import demo, format_advice
+from .experiment import Experiment, open_experiment, read_record
 from .report import report_page
 from .text import check_output, safe_csv, write_output
 from ..tables.cells import fold
 from ..tables.columns import classify, describe, find_column
-from ..tables.files import read_table
+from ..tables.files import Reading, read_table
+from ..tables.periods import resample
 
-# %% ../../nbs/internals/live/commands.ipynb #a4ff7e2b
+# %% ../../nbs/internals/live/commands.ipynb #2c4b431b
 def _plain(value: Any) -> Any:
     """Data for strict JSON, in which a number that is not finite is null."""
     if isinstance(value, dict):
@@ -47,16 +53,18 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _read(args: Namespace, path: str, text: list[str]) -> pd.DataFrame:
-    return read_table(path, text=text, **_given(args, "decimal", "date_order", "encoding", "sheet"))
+    return read_table(path, text=text, **_given(args, "decimal", "date_order", "encoding", "sheet", "keep"))
+
+
+def _open(args: Namespace) -> Experiment:
+    options = (vars(args).get(name) for name in ("decimal", "date_order", "encoding"))
+    return open_experiment(args.experiment, Reading(*options), vars(args).get("sheet"))
 
 
 def _as_lines(record: dict[str, Any]) -> str:
-    return "\n".join(
-        f"{key.replace('_', ' '):18}{listing(value or []) or 'none' if isinstance(value, list | None) else value}"
-        for key, value in record.items()
-    )
+    return "\n".join(f"{key.replace('_', ' '):18}{plain_text(value)}" for key, value in record.items())
 
-# %% ../../nbs/internals/live/commands.ipynb #b5e20ee5
+
 def _check_plot(path: str) -> None:
     """Refuse a plot that could not be written, before the long work."""
     from matplotlib.backend_bases import FigureCanvasBase
@@ -74,12 +82,17 @@ def _check_folder(path: str) -> None:
 
 def run_demo(args: Namespace) -> None:
     _check_plot(args.plot)
-    demo(args.plot)
+    _check_folder(args.report)
+    check_output(args.report)
+    demo(args.plot, args.report)
 
 
 def run_check(args: Namespace) -> None:
     table = _read(args, args.history, [])
-    columns = [describe(classify(table[name])) for name in table]
+    typed = [classify(table[name]) for name in table]
+    for doubt in (doubt for column in typed for doubt in column_doubts(column, named=False)):
+        warn(doubt)
+    columns = list(map(describe, typed))
     width, lines = max((len(column["name"]) for column in columns), default=0), [f"{len(table)} rows"]
     for column in columns:
         summary = ", ".join(
@@ -94,12 +107,12 @@ def run_check(args: Namespace) -> None:
     if problems := [column["summary"]["problem"] for column in columns if "problem" in column["summary"]]:
         raise InputError(" ".join(problems))
 
-# %% ../../nbs/internals/live/commands.ipynb #128b5fd5
+# %% ../../nbs/internals/live/commands.ipynb #a1276687
 def _flags(names: Iterable[str]) -> str:
     return " and ".join(f"--{name.replace('_', '-')}" for name in names)
 
 
-def _design_arguments(args: Namespace) -> tuple[Kind, int | None, dict[str, Any]]:
+def _design_arguments(args: Namespace) -> tuple[Kind, Any, dict[str, Any]]:
     """The kind of design, its size, and the arguments that its planner and `compare` share."""
     given = _given(args, *vars(args))
     kind = kind_of(args.history, given)
@@ -108,16 +121,47 @@ def _design_arguments(args: Namespace) -> tuple[Kind, int | None, dict[str, Any]
         if misplaced := [name for name in other.own_arguments if name in given and name not in allowed]:
             condition = f"with {_flags(kind.marks)}" if kind.marks else f"without {_flags(other.marks)}"
             raise InputError(f"{_flags(misplaced[:1])} does not apply {condition}.")
-    if not given.keys() >= set(kind.marks):
-        raise InputError(f"A design {kind.title} needs both {_flags(kind.marks)}.")
+    timestamp = {"interval"} if "time" in given else set()  # it stands for the day and the interval
+    if not given.keys() | timestamp >= set(kind.marks):
+        raise InputError(f"A design {kind.title} needs both {_flags(kind.marks)}, or --time for a timestamp.")
     shared = ("covariates", "outcome", "categorical", "nu2", "seed", "carryover")
     return kind, args.days if args.units is None else args.units, _given(args, *shared, *kind.own_arguments)
 
 
 def _read_history(args: Namespace) -> pd.DataFrame:
-    return _read(
-        args, args.history, [*(args.categorical or []), *filter(None, [args.site, getattr(args, "unit_column", None)])]
-    )
+    labels = [*(args.categorical or []), *filter(None, [args.site, getattr(args, "unit_column", None)])]
+    table = _read(args, args.history, labels)
+    if args.period is None and args.aggregate is None:
+        return table
+    if None in (args.period, args.aggregate, args.time):
+        raise InputError(
+            "Finer rows need --time, --period, and --aggregate to say whether to sum or average the outcome."
+        )
+    sums = [name for name in (args.outcome, args.denominator) if name and args.aggregate == "sum"]
+    return resample(table, args.time, args.period, sums=sums, site=args.site)
+
+
+def _understood(args: Namespace, design: BaseDesign, rows: int) -> str:
+    """What was read, what was planned, and the commands that come next."""
+    engine, about, path = design.engine, design.describe(), shlex.quote(args.output)
+    roles = {column.role: column.name for column in engine.columns if column.role != "covariate"}
+    levels = dict(zip(engine.coder.names, engine.coder.levels, strict=True))
+    kinds = [
+        f"{name} ({len(levels[name])} levels)" if levels[name] else f"{name} (number)" for name in about["covariates"]
+    ]
+    read = {"rows": rows, "outcome": "none named, so nothing is learned from past outcomes"} | roles
+    read["covariates"] = ", ".join(kinds) or "none"
+    values = "".join(f" {shlex.quote(name)}=..." for name in [*engine.coder.names, *filter(None, [engine.time_column])])
+    steps = [f"assign {path} NAME{values}", f"record {path} NAME OUTCOME"]
+    if "site" in roles:
+        steps = [
+            f"schedule {path} -o schedule.csv",
+            f"assign {path} --from results.csv",
+            f"record {path} --from results.csv",
+        ]
+    settings = {key: value for key, value in about.items() if key != "covariates"}
+    following = "".join(f"\n  rsd {step}" for step in [*steps, f"analyze {path} --report report.html"])
+    return f"Planned {args.output}\n{_as_lines(settings)}\n\nFrom {args.history}\n{_as_lines(read)}\n\nNext{following}"
 
 
 def _show_arms(args: Namespace, table: pd.DataFrame) -> None:
@@ -144,7 +188,8 @@ def _plan_together(args: Namespace, kind: Kind, size: int | None, arguments: dic
     experiment = Experiment.create(args.output, design, args.seed, guardrails=args.guardrails)
     options = {"fixed": args.fixed, "allow_incomplete": args.allow_incomplete}
     try:
-        arms = experiment.assign_many(table.assign(**{"unit (name)": names}), "unit (name)", together=True, **options)
+        label = "unit" if names.name is None else str(names.name)
+        arms = experiment.assign_many(table.assign(**{label: names}), label, together=True, **options)
     except InputError:
         experiment.path.unlink()  # it holds nothing yet
         raise
@@ -157,21 +202,24 @@ def run_plan(args: Namespace) -> None:
     _check_folder(args.output)
     kind, size, arguments = _design_arguments(args)
     if kind.trains:
-        arguments["progress"] = not args.quiet
+        arguments["progress"] = False if args.quiet else None
     if args.together:
         return _plan_together(args, kind, size, arguments)
     if args.fixed or args.unit_column or args.allow_incomplete:
         raise InputError("--fixed, --unit-column and --allow-incomplete are for assigning. Add --together.")
-    design = kind.plan(_read_history(args), size, solver=args.solver, **arguments)
+    design = kind.plan(history := _read_history(args), size, solver=args.solver, **arguments)
     Experiment.create(args.output, design, args.seed, guardrails=args.guardrails)
-    _show(args, design.describe(), f"Planned {args.output}\n{_as_lines(design.describe())}")
+    _show(args, design.describe(), _understood(args, design, len(history)))
 
 
 def run_compare(args: Namespace) -> None:
     _, size, arguments = _design_arguments(args)
+    size = load(args.design) if args.design else size
+    if args.days is not None and args.interval is None and args.site is None:
+        arguments["days"] = True
     if args.plot:
         _check_plot(args.plot)
-    if args.outcome is None and args.site is None:
+    if args.outcome is None and args.site is None and not args.design:
         warn("Without --outcome, outcomes are simulated: random curves of your covariates, plus noise of size 1.")
     history = _read_history(args)
     if args.together:
@@ -179,13 +227,13 @@ def run_compare(args: Namespace) -> None:
     table = compare(
         history,
         len(history) if size is None else size,
-        progress=not args.quiet,
+        progress=False if args.quiet else None,
         **arguments,
         **_given(args, "designs", "effect", "replications", "plot"),
     )
-    _show(args, table.to_dict("records"), format_comparison(table))
+    _show(args, table.to_dict("records"), format_advice(table, args.full or args.designs is not None))
 
-# %% ../../nbs/internals/live/commands.ipynb #990cc001
+# %% ../../nbs/internals/live/commands.ipynb #5b93dfe6
 def _covariates(pairs: list[str], expected: tuple[str, ...]) -> dict[str, str]:
     values: dict[str, str] = {}
     for pair in pairs:
@@ -203,15 +251,23 @@ def _check_one_source(args: Namespace, complete: bool, usage: str) -> None:
 
 def run_assign(args: Namespace) -> None:
     _check_one_source(args, args.unit is not None, "a unit's name and its covariates")
-    experiment = Experiment(args.experiment)
+    experiment = _open(args)
     engine, options = experiment.design.engine, {"fixed": args.fixed, "allow_incomplete": args.allow_incomplete}
     if args.file is not None:
-        units = _read(args, args.file, [args.unit_column, *engine.coder.categorical])
-        return _show_arms(args, experiment.assign_many(units, args.unit_column, together=args.together, **options))
+        return _show_arms(args, experiment.assign_many(args.file, args.unit_column, together=args.together, **options))
     if args.together:
         raise InputError("--together needs several units. Give them with --from FILE.")
-    arm = experiment.assign(args.unit, _covariates(args.covariates, engine.coder.names), **options)
-    _show(args, {"unit": args.unit, "arm": arm}, engine.arm_names.get(arm, arm))
+    covariates = _covariates(args.covariates, engine.coder.names)
+    known = {fold(column.name) for column in engine.columns if column.role != "arm"} | set(
+        map(fold, engine.coder.names)
+    )
+    unused = [name for name in covariates if fold(name) not in known]
+    if {"arm", "treatment", "fixed", fold(engine.column("arm") or "arm")} & set(map(fold, unused)):
+        raise InputError("The design chooses the arm. To fix it yourself, give --fixed treatment or --fixed control.")
+    arm = experiment.assign(args.unit, covariates, **options)
+    if unused:
+        warn(f"The design does not use {listing(unused)}.")
+    _show(args, {"unit": args.unit, "arm": arm}, arm if isinstance(arm, str) else engine.arm_names[arm])
 
 
 def run_correct(args: Namespace) -> None:
@@ -227,14 +283,14 @@ def run_outcome(args: Namespace) -> None:
 
 def run_record(args: Namespace) -> None:
     _check_one_source(args, args.outcome is not None, "a unit's name and its outcome")
-    experiment, count = Experiment(args.experiment), 1
+    experiment, count = _open(args), 1
     if args.file is None:
         experiment.record(args.unit, args.outcome, args.correct, denominator=args.denominator, name=args.name)
     elif args.name is not None:
         raise InputError("With --from, each further outcome is found by its column's name. Leave out --name.")
     else:
         count = experiment.record_many(
-            _read(args, args.file, [args.unit_column, *experiment.design.engine.coder.categorical]),
+            args.file,
             args.unit_column,
             args.outcome_column,
             args.correct,
@@ -275,7 +331,7 @@ def run_analyze(args: Namespace) -> None:
     question = Question(args.method, args.level, population=args.population, simultaneous=args.simultaneous)
     fit = analyze(record, question, args.denominator, args.outcome)
     if args.report:
-        write_output(args.report, report_page(Path(args.experiment).stem, record, fit))
+        write_output(args.report, report_page(Path(args.experiment).stem, record, fit, args.outcome))
     _show(args, fit.to_dict() | {"finished": record.finished}, fit)
 
 

@@ -3,32 +3,44 @@
 # %% auto #0
 __all__ = ['ExperimentFile']
 
-# %% ../../nbs/internals/live/file.ipynb #bc3bd8ff
+# %% ../../nbs/internals/live/file.ipynb #fa2d3f18
 import os
 import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..core.inputs import InputError
+from ..core.inputs import InputError, warn
 from ..designs.engine import Unit
 from ..designs.enrolment import Enrolment, plan_batches
 from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome
 from ..designs.loading import open_design
 from ..designs.records import from_record, to_record
 from ..features.sieves import BasisFunction
-from .intake import Arrival, NewUnit, changed_covariates, label_of, new_outcomes, outcome_name, sort_units
+from rsd_nb.live.intake import (
+    Arrival,
+    NewUnit,
+    changed_covariates,
+    find_unit,
+    label_of,
+    near_names,
+    new_outcomes,
+    outcome_name,
+    sort_units,
+)
+from .reader import covariate_doubts
 from .record import Events, Record
-from ..storage.database import read_packed, transaction, write_packed
+from ..storage.database import FORMAT_VERSION, format_version, read_packed, transaction, write_packed
 from ..storage.documents import read_file, read_state, upgrade
 from ..storage.events import append_event, events
 from ..storage.ledger import Assignment, Outcome, append, assignments, next_key, now, outcomes
 from ..storage.packing import damaged
 from ..tables.cells import fold
 
-# %% ../../nbs/internals/live/file.ipynb #be102f41
+# %% ../../nbs/internals/live/file.ipynb #df57a8b9
 class ExperimentFile:
     def __init__(self, path: str | os.PathLike[str], basis: BasisFunction | None = None) -> None:
         self.path, self._basis, self._packed = Path(path), basis, b""
@@ -41,6 +53,7 @@ class ExperimentFile:
             self.design = open_design(file, self._basis)
             self._file, self._packed = file, packed
         self.events = Events(map(from_record, events(db)))
+        self.design.habits = self.events.habits
 
     def _resume(self, db: sqlite3.Connection) -> Enrolment:
         self._refresh(db)
@@ -80,23 +93,35 @@ class ExperimentFile:
             enrolment = self._resume(db)
             corrected = self.events.corrected
             arms, fresh = sort_units(db, enrolment.engine, arrivals, enrolment.assigned, corrected, allow_incomplete)
+            notes = []
             if fresh:
+                coded = np.stack([unit.coded for unit in fresh.values()])
+                notes = near_names(db, fresh) + covariate_doubts(enrolment.engine.history_margins(), coded, fresh)
                 arms.update(zip(fresh, self._enrol(db, enrolment, fresh, together), strict=True))
+        for note in notes:
+            warn(note)
         return [arms[arrival.name] for arrival in arrivals]
 
     def correct(self, name: str, changes: Unit) -> None:
         with transaction(self.path, write=True) as db:
             self._refresh(db)
-            if not (stored := assignments(db, name)):
+            if not (stored := find_unit(db, name)):
                 raise InputError(f"Unit {name!r} has not been assigned. Check its name.")
             current = self.events.corrected.get(stored[0].position, stored[0].covariates)
             if (values := changed_covariates(self.design.engine, current, changes)) != current:
                 self._note(db, CovariateChange(stored[0].position, values, now()))
 
-    def named_outcomes(self) -> list[NamedOutcome]:
+    def current(self) -> Events:
         with transaction(self.path) as db:
             self._refresh(db)
-        return self.events.named
+        return self.events
+
+    def remember(self, **columns: Any) -> None:
+        """Keep these columns' names for the next batch. That alone is no reason to upgrade a file."""
+        if (habits := replace(self.events.habits, **columns)) != self.events.habits:
+            with transaction(self.path, write=True) as db:
+                if format_version(db) == FORMAT_VERSION:
+                    self._note(db, habits)
 
     def add_outcome(self, name: str, denominator: str | None) -> NamedOutcome:
         with transaction(self.path, write=True) as db:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Events', 'Record', 'audit_arms']
 
-# %% ../../nbs/internals/live/record.ipynb #d98b5046
+# %% ../../nbs/internals/live/record.ipynb #1606a7be
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -17,12 +17,12 @@ from ..core.arrays import Array, coins
 from ..core.inputs import InputError, listing
 from ..designs.engine import Batch
 from ..designs.enrolment import Enrolment, replay
-from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome
+from ..designs.events import CovariateChange, Habits, IncompleteUnits, NamedOutcome
 from ..designs.public import BaseDesign
 from ..features.gaps import fill_table
 from ..storage.ledger import DENOMINATOR, Assignment, Outcome
 
-# %% ../../nbs/internals/live/record.ipynb #69c2b850
+# %% ../../nbs/internals/live/record.ipynb #7b3f9fa3
 class Events:
     """A file's events, by kind."""
 
@@ -32,6 +32,7 @@ class Events:
         self.changes = [event for event in happened if isinstance(event, CovariateChange)]
         self.named = [event for event in happened if isinstance(event, NamedOutcome)]
         self.any_incomplete = any(isinstance(event, IncompleteUnits) for event in happened)
+        self.habits = next((event for event in reversed(happened) if isinstance(event, Habits)), Habits())
         self.corrected = {change.position: change.values for change in self.changes}
         self.names = [outcome.name for outcome in self.named]
         self.fixed = [position for batch in self.batches for position in batch.fixed]

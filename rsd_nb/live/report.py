@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['balance_path', 'report_page', 'write_report']
 
-# %% ../../nbs/internals/live/report.ipynb #dab166c3
+# %% ../../nbs/internals/live/report.ipynb #c25e084e
 import base64
 import io
 import os
@@ -15,6 +15,7 @@ import pandas as pd
 
 import rsd_nb
 from ..core.arrays import Array
+from ..core.display import p_value_text, rounded
 from ..designs.engine import Question
 from ..estimators.results import Estimate, Estimates, effects_table, show_number
 from .analysis import analyze
@@ -22,12 +23,13 @@ from .experiment import Experiment, read_record
 from .record import Record
 from .site_figures import MOST_DRAWN, outcome_figure, schedule_figure, site_grids
 from .text import write_output
+from ..storage.ledger import DENOMINATOR
 from ..theory.mse import mean_weights
 
 # %% ../../nbs/internals/live/report.ipynb #25e93a97
 _MOST_ROWS = 2000
 
-# %% ../../nbs/internals/live/report.ipynb #eaa47908
+# %% ../../nbs/internals/live/report.ipynb #785a451b
 def balance_path(columns: Array, arms: Array, share: float) -> tuple[Array, Array]:
     """Up to 100 checkpoints, and the imbalance of each row of `arms` (runs, units) at each."""
     ends = np.unique(np.linspace(1, len(columns), 100).round().astype(int))
@@ -45,7 +47,7 @@ def _balance_figure(blocks: tuple[Array, Array], arms: Array, share: float) -> s
 
     rng = np.random.default_rng(0)
     flips = np.stack([rng.random(len(arms)) < share for _ in range(200)])
-    figure = Figure((8, 2.9), dpi=110, layout="constrained")
+    figure = Figure((6, 2.5), dpi=150, layout="constrained")
     for ax, columns, title in zip(
         figure.subplots(1, 2), blocks, ["The covariates", "Curves of the covariates"], strict=True
     ):
@@ -57,6 +59,53 @@ def _balance_figure(blocks: tuple[Array, Array], arms: Array, share: float) -> s
         ax.set(title=title, xlabel="units so far", ylabel="imbalance", ylim=(0, 1.3 * high[len(ends) // 8] + 1e-9))
     ax.legend(frameon=False)
     return _as_png(figure)
+
+
+def _effect_figure(fit: Estimate | Estimates) -> str:
+    from matplotlib.figure import Figure
+
+    figure = Figure((5, 0.75 + 0.35 * len(fit.effects())), dpi=170, layout="constrained")
+    fit.plot(figure.subplots())
+    return _as_png(figure)
+
+
+def _outcome_figure(record: Record, name: str) -> str:
+    """Each unit's outcome by arm, with the arm's mean."""
+    from matplotlib.figure import Figure
+
+    units, names = record.units.dropna(subset="outcome"), record.design.engine.arm_names
+    y = units.outcome / units[DENOMINATOR].where(units[DENOMINATOR] > 0) if DENOMINATOR in units else units.outcome
+    figure = Figure((5, 0.75 + 0.5 * len(names)), dpi=170, layout="constrained")
+    ax = figure.subplots()
+    for place, code in enumerate(names):
+        own = y[units.arm == code]
+        jitter = np.random.default_rng(0).uniform(-0.22, 0.22, len(shown := own[:_MOST_ROWS]))
+        ax.scatter(shown, place + jitter, 14, "#E69F00" if code > 0 else "#0072B2", alpha=0.7, linewidths=0)
+        ax.plot([own.mean()] * 2, [place - 0.35, place + 0.35], color="0.15")
+    ax.set_yticks(range(len(names)), [arm[:30] for arm in names.values()], parse_math=False)
+    ax.set_xlabel(name[:60], parse_math=False)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.spines[["top", "right"]].set_visible(False)
+    return _as_png(figure)
+
+
+def _outcome_name(record: Record) -> str:
+    engine = record.design.engine
+    name = engine.column("outcome") or record.events.habits.outcome_column or "the outcome"
+    return (
+        f"{name} per {engine.column(DENOMINATOR) or 'unit of its denominator'}" if DENOMINATOR in record.units else name
+    )
+
+
+def _rounded_effects(table: pd.DataFrame) -> pd.DataFrame:
+    """Each row to the precision of its own interval."""
+    if table.empty:
+        return table
+    errors = (table.high - table.low) / 4
+    columns = {name: list(map(rounded, table[name], errors)) for name in ("effect", "low", "high")}
+    return table.drop(columns="se", errors="ignore").assign(
+        **columns, **{"p-value": table["p-value"].map(p_value_text)}
+    )
 
 
 def _balance_table(covariates: pd.DataFrame, arms: Array) -> pd.DataFrame:
@@ -77,7 +126,7 @@ def _cell(value: Any) -> str:
         return ""
     return ("" if np.isnan(value) else show_number(value)) if isinstance(value, float) else str(value)
 
-# %% ../../nbs/internals/live/report.ipynb #2fb4c2d7
+# %% ../../nbs/internals/live/report.ipynb #c9ff14e6
 def _means_by_arm(covariates: pd.DataFrame, arms: Array, names: dict[int, str]) -> pd.DataFrame:
     means = pd.get_dummies(covariates, prefix_sep=" = ", dtype=float).groupby(arms).mean()
     return means.rename(lambda code: f"{names[code]} mean").T.rename_axis("covariate").reset_index()
@@ -97,31 +146,37 @@ def _balance_section(record: Record) -> dict[str, Any]:
 def _others_section(fit: Estimate | Estimates) -> dict[str, Any]:
     notes = [(name, note) for name, other in fit.others.items() for note in other.warnings if note not in fit.warnings]
     table = effects_table(fit.others).drop(columns=["treatment"] * isinstance(fit, Estimate))
-    return {"others": table, "other_warnings": notes}
+    return {"others": _rounded_effects(table), "other_warnings": notes}
 
 
 def _site_section(record: Record, fit: Estimate | Estimates) -> dict[str, Any]:
     names, units = record.covariates.iloc[:, 0].to_numpy(), record.units
     arms, y = site_grids(record.coded, names, units.arm.to_numpy(), units.outcome.to_numpy())
+    by_site = pd.DataFrame(fit.to_dict().get("sites")).rename(columns={"ate": "effect", "p_value": "p-value"})
     return {
         "schedule": _as_png(schedule_figure(arms)),
         "outcomes": _as_png(outcome_figure(arms, y)),
         "most_drawn": MOST_DRAWN if (arms > 0).any(axis=1).sum() > MOST_DRAWN else None,
-        "by_site": pd.DataFrame(fit.to_dict().get("sites")).rename(columns={"ate": "effect", "p_value": "p-value"}),
+        "by_site": _rounded_effects(by_site),
     }
 
 
-def report_page(name: str, record: Record, fit: Estimate | Estimates) -> str:
+def report_page(name: str, record: Record, fit: Estimate | Estimates, outcome: str | None = None) -> str:
+    """`outcome` names the further outcome that `fit` is for, if it is not for the main one."""
     from jinja2 import Environment
 
     engine, table, environment = record.design.engine, record.table(), Environment(autoescape=True)
-    environment.filters["cell"] = _cell
+    environment.filters |= {"cell": _cell, "rounded": rounded, "p": p_value_text}
+    main, is_panel = _outcome_name(record), bool(engine.column("site"))
     return environment.from_string((files("rsd_nb") / "data" / "report.html").read_text(encoding="utf-8")).render(
         name=name,
         result=fit,
+        outcome=outcome or main,
+        effect_figure=_effect_figure(fit),
+        by_arm=None if is_panel or outcome else _outcome_figure(record, main),
         **_others_section(fit),
         design=engine.describe(),
-        **(_site_section(record, fit) if engine.column("site") else _balance_section(record)),
+        **(_site_section(record, fit) if is_panel else _balance_section(record)),
         units=table.assign(arm=record.units.arm.map(engine.arm_names)).head(_MOST_ROWS),
         hidden=max(len(table) - _MOST_ROWS, 0),
         corrections=record.corrections(),

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..core.arrays import Array
 
-# %% ../../nbs/internals/live/site_figures.ipynb #19fe1b72
+# %% ../../nbs/internals/live/site_figures.ipynb #5303301a
 MOST_DRAWN, _MOST_LABELS = 12, 40
 _CONTROL, _TREATED = "#0072B2", "#E69F00"
 
@@ -33,7 +33,7 @@ def schedule_figure(arms: pd.DataFrame) -> Any:
     from matplotlib.colors import ListedColormap
     from matplotlib.figure import Figure
 
-    figure = Figure((8, 0.9 + 0.24 * min(len(arms), _MOST_LABELS)), dpi=110, layout="constrained")
+    figure = Figure((5.5, 0.7 + 0.22 * min(len(arms), _MOST_LABELS)), dpi=160, layout="constrained")
     ax, labelled = figure.subplots(), len(arms) <= _MOST_LABELS
     edges = "white" if labelled and arms.shape[1] <= 100 else "none"
     colours = ListedColormap([_CONTROL, _TREATED])
@@ -50,7 +50,7 @@ def outcome_figure(arms: pd.DataFrame, y: pd.DataFrame) -> Any:
 
     sites = y[(arms > 0).any(axis=1)].mean(axis=1).nlargest(MOST_DRAWN).index
     rows, columns = (len(sites) + 1) // 2, min(len(sites), 2)
-    figure = Figure((8, 0.5 + 1.5 * rows), dpi=110, layout="constrained")
+    figure = Figure((5.5, 0.4 + 1.3 * rows), dpi=160, layout="constrained")
     for place, site in enumerate(sites, 1):
         ax = figure.add_subplot(rows, columns, place)
         ax.plot(y.loc[site], color="0.75", lw=0.8, zorder=0)

@@ -4,11 +4,11 @@
 __all__ = ['FORMAT_VERSION', 'EVENTS', 'format_version', 'has_events', 'upgrade_tables', 'sqlite_uri', 'transaction',
            'read_packed', 'write_packed', 'create_file']
 
-# %% ../../nbs/internals/storage/database.ipynb #d6718472
+# %% ../../nbs/internals/storage/database.ipynb #c0c91eb2
 import os
 import sqlite3
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path, PurePath
 from typing import Any
@@ -17,7 +17,7 @@ from urllib.parse import quote
 from ..core.inputs import InputError, listing
 from .packing import damaged, pack, too_new
 
-# %% ../../nbs/internals/storage/database.ipynb #b2df1c6f
+# %% ../../nbs/internals/storage/database.ipynb #7c0abf81
 FORMAT_VERSION, _APPLICATION_ID = 2, int.from_bytes(b"RSDx")
 _FORMAT_1 = f"""
 PRAGMA application_id = {_APPLICATION_ID};
@@ -44,6 +44,7 @@ _COLUMNS_2 = _COLUMNS_1 | {
 }
 
 
+_Also = Callable[[sqlite3.Connection], None]
 EVENTS = "rsd_events"  # made when first needed
 
 
@@ -138,13 +139,14 @@ def read_packed(db: sqlite3.Connection, table: str) -> bytes:
 def write_packed(db: sqlite3.Connection, table: str, document: Any) -> None:
     db.execute(f"UPDATE {table} SET packed = ?", [pack(document)])
 
-# %% ../../nbs/internals/storage/database.ipynb #34082f74
-def _write_draft(draft: str, design: Any) -> None:
+# %% ../../nbs/internals/storage/database.ipynb #d93f4dfe
+def _write_draft(draft: str, design: Any, also: _Also) -> None:
     with closing(sqlite3.connect(draft, isolation_level=None)) as db:
         db.executescript(f"{_PRAGMAS} BEGIN; {_FORMAT_1}")
         upgrade_tables(db)
         db.execute("INSERT INTO design VALUES (?)", [pack(design)])
         db.execute("INSERT INTO state VALUES (?)", [pack(None)])
+        also(db)
         db.execute("COMMIT")
 
 
@@ -158,7 +160,7 @@ def _publish(draft: str, path: Path) -> None:
         os.replace(draft, path)
 
 
-def _save_over(path: Path, design: Any) -> None:
+def _save_over(path: Path, design: Any, also: _Also) -> None:
     with transaction(path, write=True) as db:
         if db.execute("SELECT 1 FROM assignments").fetchone():
             raise InputError(f"{path} records a running experiment and is never overwritten. Choose another name.")
@@ -166,16 +168,20 @@ def _save_over(path: Path, design: Any) -> None:
             upgrade_tables(db)
         write_packed(db, "design", design)
         db.execute(f"DROP TABLE IF EXISTS {EVENTS}")
+        also(db)
 
-# %% ../../nbs/internals/storage/database.ipynb #b37c9e01
-def create_file(path: str | os.PathLike[str], design: Any, replace_unused: bool = False) -> None:
+# %% ../../nbs/internals/storage/database.ipynb #376b1685
+def create_file(
+    path: str | os.PathLike[str], design: Any, replace_unused: bool = False, also: _Also = lambda db: None
+) -> None:
+    """`also` writes any more that the new file must hold."""
     path = Path(path)
     if replace_unused and path.is_file() and path.stat().st_size:
-        return _save_over(path, design)
+        return _save_over(path, design, also)
     try:
         with tempfile.TemporaryDirectory(prefix=".rsd-", dir=path.parent) as folder:
             draft = os.path.join(folder, "draft")
-            _write_draft(draft, design)
+            _write_draft(draft, design, also)
             (os.replace if replace_unused and path.is_file() else _publish)(draft, path)
     except FileExistsError:
         raise InputError(f"{path} exists and is never overwritten. Choose another name.") from None
