@@ -51,7 +51,7 @@ DAY_VARIANTS = {
     "aa-covariates": {"arm": None, "carryover": "covariates"},
     "no-outcomes": {"outcome": None, "randomness": 0.3},
     "block": {"solver": "switchback", "block": 2},
-    "known-transition": {"transition": lambda x, arms, t, rng: 0.3 * (x + arms[:, None]) + rng.normal(size=x.shape)},
+    "known-steps": {"transition": lambda x, arms, t, rng: 0.3 * (x + arms[:, None]) + rng.normal(size=x.shape)},
 }
 SITE_VARIANTS = {
     "dp": {"covariates": ["temp", "area"]},

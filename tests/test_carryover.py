@@ -164,7 +164,8 @@ def test_whole_days_hold_any_effect_in_memory_and_in_a_file(settings, tmp_path):
     arms, washout = trial.assign_many(units.assign(unit=units.index)).arm, settings.get("washout", 0)
     effect = unrecorded_effect(arms.to_numpy().reshape(20, 4) > 0, 40, overnight=99 * bool(washout)).ravel()
     y = (units.y + effect).where(units.hour > washout)
-    trial.record_many(pd.DataFrame({"unit": units.index, "outcome": y}).dropna())
+    with pytest.warns(rsd.RsdWarning, match="far off"):  # the effect is many times the history's range
+        trial.record_many(pd.DataFrame({"unit": units.index, "outcome": y}).dropna())
     fit = design.estimate(units, arms, y)
     assert fit.ci[0] < np.mean([0, 40, 60, 70][washout:]) < fit.ci[1] < fit.ci[0] + 4
     assert trial.analyze() == fit and trial.audit() == 80 and trial.status()["finished"]

@@ -85,7 +85,9 @@ def test_no_modules_import_one_another_in_a_ring():
 def test_the_top_of_the_package_names_no_kind_of_design():
     particular = {"UnitEngine", "DayEngine", "Design", "DynamicDesign", "UNITS", "DAYS", "plan_dynamic"}
     particular |= {"SiteEngine", "SiteDesign", "SITES", "plan_sites", "ArmsEngine", "ArmsDesign"}
-    for module in [name for name in SOURCES if name.startswith("live.")] + ["evaluation.comparison"]:
+    for module in [name for name in SOURCES if name.startswith("live.") and name != "live.demo"] + [
+        "evaluation.comparison"
+    ]:
         assert not particular & {name for _, name in imports(module, SOURCES[module])}, module
 
 

@@ -27,8 +27,8 @@ SUMS = f"{SHOPS.visits.sum()},{SHOPS.sales.sum()}\n"
 
 @pytest.fixture
 def read(tmp_path):
-    def call(text, **options):
-        (tmp_path / "a.txt").write_text(text, "utf-8")
+    def call(content, **options):
+        (tmp_path / "a.txt").write_text(content, "utf-8")
         return rsd.read_table(tmp_path / "a.txt", **options)
 
     return call

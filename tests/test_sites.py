@@ -298,7 +298,7 @@ def test_from_history_to_report(tmp_path, monkeypatch, capsys):
     fit = json.loads(run("analyze t.rsd --json --report r.html"))
     assert fit["finished"] and fit["ci"][0] < 9 < fit["ci"][1] and len(fit["sites"]) == 3
     page = (tmp_path / "r.html").read_text("utf-8")
-    assert page.count("<img") == 2 and "<b>" not in page and "Sites do not affect one another" in page
+    assert page.count("<img") == 3 and "<b>" not in page and "Sites do not affect one another" in page
     assert "all 139 arms" in run("audit t.rsd")
     assert re.search("periods needed +or sites", run(f"compare {columns} --site site --replications 10 --no-switch"))
 

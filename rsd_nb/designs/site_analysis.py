@@ -153,7 +153,7 @@ def by_randomization(estimator: SiteEstimator, rule: SiteRule, trial: Trial, que
         raise too_few
     return summary
 
-# %% ../../nbs/internals/designs/site_analysis.ipynb #c9e1df23
+# %% ../../nbs/internals/designs/site_analysis.ipynb #95148cf6
 _METHODS = {
     "shrinkage": (
         "The noise has a memory roughly like the history's; its size is measured in the experiment. Holidays and"
@@ -239,7 +239,7 @@ def analyse_trial(
     mean = row_means(trial.during)[counted].mean()
     estimand = (
         f"The {'lasting ' * bool(estimator.carryover)}change in the outcome of one site in one period, from always"
-        f" treating rather than never, averaged over the {counted.sum()} site(s) that took part."
+        f" treating rather than never, averaged over the sites that took part ({counted.sum()})."
     )
     assumptions = list(_assumptions(estimator, question.method))
     whole = build_estimate(

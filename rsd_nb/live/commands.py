@@ -107,7 +107,7 @@ def run_check(args: Namespace) -> None:
     if problems := [column["summary"]["problem"] for column in columns if "problem" in column["summary"]]:
         raise InputError(" ".join(problems))
 
-# %% ../../nbs/internals/live/commands.ipynb #a1276687
+# %% ../../nbs/internals/live/commands.ipynb #a04cc76b
 def _flags(names: Iterable[str]) -> str:
     return " and ".join(f"--{name.replace('_', '-')}" for name in names)
 
@@ -121,6 +121,10 @@ def _design_arguments(args: Namespace) -> tuple[Kind, Any, dict[str, Any]]:
         if misplaced := [name for name in other.own_arguments if name in given and name not in allowed]:
             condition = f"with {_flags(kind.marks)}" if kind.marks else f"without {_flags(other.marks)}"
             raise InputError(f"{_flags(misplaced[:1])} does not apply {condition}.")
+    if "time" in given and "interval" in given:
+        raise InputError(
+            "--time does not apply with --days and --interval. Give a timestamp, or a day and an interval."
+        )
     timestamp = {"interval"} if "time" in given else set()  # it stands for the day and the interval
     if not given.keys() | timestamp >= set(kind.marks):
         raise InputError(f"A design {kind.title} needs both {_flags(kind.marks)}, or --time for a timestamp.")
@@ -145,10 +149,9 @@ def _understood(args: Namespace, design: BaseDesign, rows: int) -> str:
     """What was read, what was planned, and the commands that come next."""
     engine, about, path = design.engine, design.describe(), shlex.quote(args.output)
     roles = {column.role: column.name for column in engine.columns if column.role != "covariate"}
+    covariates = [name for name in engine.coder.names if name not in roles.values()]
     levels = dict(zip(engine.coder.names, engine.coder.levels, strict=True))
-    kinds = [
-        f"{name} ({len(levels[name])} levels)" if levels[name] else f"{name} (number)" for name in about["covariates"]
-    ]
+    kinds = [f"{name} ({len(levels[name])} levels)" if levels[name] else f"{name} (number)" for name in covariates]
     read = {"rows": rows, "outcome": "none named, so nothing is learned from past outcomes"} | roles
     read["covariates"] = ", ".join(kinds) or "none"
     values = "".join(f" {shlex.quote(name)}=..." for name in [*engine.coder.names, *filter(None, [engine.time_column])])

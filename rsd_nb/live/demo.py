@@ -21,7 +21,7 @@ from .experiment import Experiment
 from .report import write_report
 from ..worlds.panels import station_days
 
-# %% ../../nbs/internals/live/demo.ipynb #399e8b06
+# %% ../../nbs/internals/live/demo.ipynb #93de88da
 def _whole_number(value: float) -> str:
     return "-" if pd.isna(value) else f"{value:.0f}"
 
@@ -53,9 +53,10 @@ def format_comparison(table: pd.DataFrame) -> str:
 
 
 def format_advice(table: Comparison, full: bool, level: float = 0.95) -> str:
-    """The recommendation, and then every row, or only the coin's and the best."""
+    """The recommendation, and then every row, or only the coin's, the best, and any cost of carryover."""
     best = [row.name for _, rows in table.groupby("n") if (row := best_row(rows, level)) is not None]
-    shown = table if full else table[(table.design == "coin") | table.index.isin(best)]
+    lingering = table.design.str.contains("carryover=") & (table.estimator == "shrinkage")
+    shown = table if full else table[(table.design == "coin") | table.index.isin(best) | lingering]
     more = f"\n--full shows all {len(table)} rows." * (len(shown) < len(table))
     return f"{textwrap.fill(table.recommendation, 100)}\n\n{format_comparison(shown)}{more}"
 

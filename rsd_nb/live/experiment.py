@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['UnitName', 'Experiment', 'open_experiment', 'read_record']
 
-# %% ../../nbs/internals/live/experiment.ipynb #b39f452d
+# %% ../../nbs/internals/live/experiment.ipynb #be5f157b
 import os
 from collections.abc import Collection
 from datetime import date
@@ -17,8 +17,9 @@ from ..core.display import settings_html
 from ..core.inputs import InputError, warn
 from ..designs.engine import Question, Unit
 from ..designs.enrolment import read_fixed
+from ..designs.loading import AnyDesign
 from ..designs.observations import aligned
-from ..designs.public import BaseDesign, Design, DynamicDesign, SiteDesign, Values, save_design
+from ..designs.public import BaseDesign, Values, save_design
 from ..estimators.results import Estimate, Estimates
 from ..features.sieves import BasisFunction
 from .analysis import analyze
@@ -32,7 +33,7 @@ from ..tables.cells import fold, to_number
 from ..tables.columns import find_column
 from ..tables.files import Reading, Source
 
-# %% ../../nbs/internals/live/experiment.ipynb #4a8b38f0
+# %% ../../nbs/internals/live/experiment.ipynb #3ab9fa40
 UnitName: TypeAlias = str | int | float | date
 
 
@@ -67,9 +68,9 @@ class Experiment:
         return experiment
 
     @property
-    def design(self) -> Design | DynamicDesign | SiteDesign:
+    def design(self) -> AnyDesign:
         """The `Design`, `DynamicDesign` or `SiteDesign` in the file."""
-        return cast(Design | DynamicDesign | SiteDesign, self._file.design)
+        return cast(AnyDesign, self._file.design)
 
     def assign(
         self, unit: UnitName, covariates: Unit, *, fixed: int | str | None = None, allow_incomplete: bool = False
