@@ -19,7 +19,7 @@ def test_the_recommendation_follows_the_table():
     best = table.iloc[-1]
     assert table.n.tolist() == [14] * 4 + [42] * 4 and table.power[3] < 0.8 < best.power
     assert table.recommendation.startswith("Use the design 'greedy'") and "With 42 units" in table.recommendation
-    assert f"about {best.units_needed:.0f} units" in table.recommendation and "coin would do worse" in repr(table)
+    assert f"about {best.units_needed:.0f} units" in table.recommendation and "coin did worse" in repr(table)
     assert type(table.round(2)) is pd.DataFrame and "power" in rsd.plot_comparison(table).get_ylabel()
     again = rsd.compare(rsd.SETUP_1, 42, designs=["greedy"], effect=best.detectable, replications=200)
     assert again.power.iloc[-1] == pytest.approx(0.8, abs=0.01)

@@ -43,6 +43,7 @@ TEXTS = {
     "currency": spelled(sales="${:,.2f}".format).to_csv(index=False),
     "title": "Sales, by day\n\n" + CLEAN.to_csv(index=False),
     "padded title": "Sales,,,,\n,,,,\n" + CLEAN.to_csv(index=False),
+    "fenced": f"```csv\n{CLEAN.to_csv(index=False)}```\n",
     "delimiter line": "sep=;\n" + CLEAN.to_csv(index=False, sep=";"),
     "empty rows": CLEAN.to_csv(index=False).replace("\n", "\n\n,,,,\n \n", 4),
     "trailing delimiter": CLEAN.to_csv(index=False).replace("\n", ",\n"),

@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.display import rounded
 from ..estimators.results import show_number
 
-# %% ../../nbs/internals/evaluation/advice.ipynb #360272cd
+# %% ../../nbs/internals/evaluation/advice.ipynb #4ca80950
 NEAR_TIE = 1.1
 _OWN = ("planned", "together", "dp")
 
@@ -40,7 +40,7 @@ def _against_a_coin(best: pd.Series, rows: pd.DataFrame) -> str:
     if ratio * NEAR_TIE >= 1:
         return "A coin would do about as well with the same estimator, and is simpler to defend."
     usual = f", and {_about(coin['ols'] / best.mse)} times with plain least squares" * (best.estimator != "ols")
-    return f"A coin would do worse: it has {_about(1 / ratio)} times the squared error with the same estimator{usual}."
+    return f"A coin did worse: it had {_about(1 / ratio)} times the squared error with the same estimator{usual}."
 
 
 def _size_needed(best: pd.Series, noun: str) -> str:

@@ -57,7 +57,7 @@ def column_names(cells: Sequence[object]) -> list[str]:
         raise InputError(f"More than one column is named {listing(repeated)}. Give each its own name.")
     return names
 
-# %% ../../nbs/internals/tables/layout.ipynb #0058396b
+# %% ../../nbs/internals/tables/layout.ipynb #7291dfde
 def _is_units_row(table: pd.DataFrame) -> bool:
     first, rest = table.iloc[0].map(lambda cell: "" if pd.isna(cell) else fold(cell)), table.iloc[1:50].astype(str)
     numeric = first[[name for name in table if rest[name].str.fullmatch(r"[^a-zA-Z]*\d\D{0,4}").mean() > 0.7]]
@@ -73,7 +73,7 @@ def drop_filler(table: pd.DataFrame) -> pd.DataFrame:
     for name, column in table.items():
         suspects = column[blank | header]
         cells = suspects.astype(str).str.strip().where(suspects.notna(), "")
-        blank &= (cells == "").reindex(table.index, fill_value=False)
+        blank &= cells.isin(["", "```"]).reindex(table.index, fill_value=False)
         header &= (cells == name).reindex(table.index, fill_value=False)
     table = table[~(blank | header)] if (blank | header).any() else table
     if len(table) and _is_units_row(table):
