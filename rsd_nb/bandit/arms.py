@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['contrast_weights', 'contrast_bound', 'ArmBalance', 'ArmAllocator', 'greedy_allocator', 'train_arms']
 
-# %% ../../nbs/beyond/32_several_arms.ipynb #9b17f961
+# %% ../../nbs/beyond/32_several_arms.ipynb #dfad420f
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +17,8 @@ from .exact_bound import LINEAR_PENALTY, TermObjective
 from .greedy import TermValue
 from .networks import Training
 from .objectives import Objective, WorkingModel
+from .term_training import states_along, train_terms
+from .training import Rollouts, Stage
 from ..core.arrays import Array
 
 # %% ../../nbs/beyond/32_several_arms.ipynb #4ed0ad6b
@@ -131,13 +133,11 @@ class ArmAllocator:
 def greedy_allocator(objective: ArmBalance, randomness: float = 0.0) -> ArmAllocator:
     return ArmAllocator(objective, TermValue(objective.weights[None]), randomness)
 
-# %% ../../nbs/beyond/32_several_arms.ipynb #7a9b5f9e
+# %% ../../nbs/beyond/32_several_arms.ipynb #dc89b18d
 def train_arms(
     objective: ArmBalance, pool: Array, training: Training, seed: int, randomness: float = 0.0, **where: Any
 ) -> ArmAllocator:
     """`where` holds the torch device, and whether to draw a bar."""
-    from rsd_nb.bandit.term_training import states_along, train_terms  # torch is loaded only here
-    from rsd_nb.bandit.training import Rollouts, Stage
 
     def near_greedy(_: Objective, pool: Array, rollouts: int, rng: Generator) -> Iterator[Stage]:
         phi = pool[rng.integers(len(pool), size=(rollouts, objective.n - 1))]

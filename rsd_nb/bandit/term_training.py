@@ -3,13 +3,11 @@
 # %% auto #0
 __all__ = ['BEHAVIOURS', 'TermNetwork', 'states_along', 'near_states', 'train_terms', 'train_value']
 
-# %% ../../nbs/beyond/06_term_values.ipynb #3cb0cce7
+# %% ../../nbs/beyond/06_term_values.ipynb #4ed198b1
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import torch
 from numpy.random import Generator
-from torch import Tensor
 
 from .allocation import Allocator
 from .exact_bound import TermObjective
@@ -19,19 +17,15 @@ from .objectives import Objective, Value
 from .training import Behaviour, Rollouts, Stage, swept_states, train_networks
 from ..core.arrays import Array
 from ..core.progress import with_progress
-from ..core.torch_tools import torch_session
 
-# %% ../../nbs/beyond/06_term_values.ipynb #e70bdd1c
-def _gauss_newton(
-    misses: Callable[[Tensor], Tensor], slopes: Callable[[Tensor], Tensor], at: Tensor, steps: int
-) -> Tensor:
+# %% ../../nbs/beyond/06_term_values.ipynb #7589bf8f
+def _gauss_newton(misses: Callable[[Array], Array], slopes: Callable[[Array], Array], at: Array, steps: int) -> Array:
     """Where the sum of squared misses is least. A step that does not help is halved."""
-    identity = torch.eye(len(at), dtype=at.dtype, device=at.device)
     for _ in range(steps):
         now, jacobian = misses(at), slopes(at)
-        move = torch.linalg.solve(jacobian.T @ jacobian + 1e-6 * identity, -jacobian.T @ now)
+        move = np.linalg.solve(jacobian.T @ jacobian + 1e-6 * np.eye(len(at)), -jacobian.T @ now)
         for _ in range(20):
-            if (gain := now.square().sum() - misses(at + move).square().sum()) >= 0:
+            if (gain := now @ now - (misses(at + move) ** 2).sum()) >= 0:
                 break
             move = move / 2
         at = at + move
@@ -40,38 +34,41 @@ def _gauss_newton(
     return at
 
 
+_PRIOR_SD = 0.2  # of the change in a log weight from one stage to the next
+
+
 class TermNetwork:
-    def __init__(self, weights: Array, training: Training, device: torch.device) -> None:
-        self.weights, self.constant = np.maximum(weights, 0.05 * weights.mean()), 1.0
-        self.training, self.device = training, device
+    def __init__(self, weights: Array, training: Training) -> None:
+        self.weights, self.constant, self.training = np.maximum(weights, 0.05 * weights.mean()), 1.0, training
 
     def predict(self, terms: Array) -> Array:
         return self.constant + terms @ self.weights
 
     def fit(self, terms: Array, targets: Array) -> None:
-        x, y = (torch.as_tensor(array, device=self.device) for array in (np.c_[np.ones(len(terms)), terms], targets))
-        link = torch.log if self.training.log_targets else torch.positive
-        start = torch.as_tensor(np.r_[self.constant, self.weights], device=self.device)
-        start[0] = torch.clamp(start[0] + (y - x @ start).median(), min=0.1)
-        noise = (link(x @ start) - link(y)).var() + 1e-12
+        x, start = np.c_[np.ones(len(terms)), terms], np.r_[self.constant, self.weights]
+        link, is_term = np.log if self.training.log_targets else np.positive, np.arange(len(start)) > 0
+        start[0] = max(start[0] + np.median(targets - x @ start), 0.1)
+        noise_sd = np.sqrt((link(x @ start) - link(targets)).var() + 1e-12)
+
+        def influence(weights: Array) -> Array:
+            """How each prediction answers each log weight."""
+            return x * weights / ((x @ weights)[:, None] if self.training.log_targets else 1) / noise_sd
+
         # Each step is scaled by how much its term matters, which conditions the problem.
-        influence = x * start / ((x @ start)[:, None] if self.training.log_targets else 1)
-        centred = influence - influence.mean(dim=0) * (torch.arange(len(start), device=self.device) > 0)
-        scale = ((centred**2).sum(dim=0) / noise + 1 / 0.2**2).rsqrt()
-        prior = scale / 0.2 * (torch.arange(len(start), device=self.device) > 0)
+        centred = influence(start) - influence(start).mean(axis=0) * is_term
+        scale = 1 / np.sqrt((centred**2).sum(axis=0) + 1 / _PRIOR_SD**2)
+        prior = is_term * scale / _PRIOR_SD
 
-        def weights(step: Tensor) -> Tensor:
-            return start * (step * scale).clamp(-5, 5).exp()
+        def weights(step: Array) -> Array:
+            return start * np.exp(np.clip(step * scale, -5, 5))
 
-        def misses(step: Tensor) -> Tensor:
-            return torch.cat([(link(x @ weights(step)) - link(y)) / noise.sqrt(), prior * step])
+        def misses(step: Array) -> Array:
+            return np.r_[(link(x @ weights(step)) - link(targets)) / noise_sd, prior * step]
 
-        def slopes(step: Tensor) -> Tensor:
-            parts = x * weights(step)
-            parts = parts / parts.sum(dim=1, keepdim=True) if self.training.log_targets else parts
-            return torch.cat([parts * scale / noise.sqrt(), prior.diag()])
+        def slopes(step: Array) -> Array:
+            return np.r_[influence(weights(step)) * scale, np.diag(prior)]
 
-        fitted = weights(_gauss_newton(misses, slopes, torch.zeros_like(start), self.training.epochs)).cpu().numpy()
+        fitted = weights(_gauss_newton(misses, slopes, np.zeros(len(start)), self.training.epochs))
         self.constant, self.weights = float(fitted[0]), fitted[1:]
 
 # %% ../../nbs/beyond/06_term_values.ipynb #f8701b55
@@ -95,21 +92,25 @@ def near_states(objective: Objective, pool: Array, rollouts: int, rng: Generator
 
 BEHAVIOURS: dict[str, Behaviour] = {"near": near_states, "sweep": swept_states}
 
-# %% ../../nbs/beyond/06_term_values.ipynb #825a31e5
+# %% ../../nbs/beyond/06_term_values.ipynb #3f670bd7
 def train_terms(
     rollouts: Rollouts, behaviour: Behaviour = near_states, device: str = "cpu", progress: bool | None = False
 ) -> TermValue:
-    """Learn each stage's weights, backward from the objective's own."""
+    """Learn each stage's weights, backward from the objective's own. It needs no torch: `device` is only checked."""
+    if device != "cpu":
+        from rsd_nb.core.torch_tools import torch_session
+
+        with torch_session(device):
+            pass
     objective = rollouts.objective
     assert isinstance(objective, TermObjective)
     following: Callable[[Array], Array] = objective.cost
     weights = [objective.weights]
-    with torch_session(device) as where:
-        network = TermNetwork(objective.weights, rollouts.training, where)
-        for remaining, stage in with_progress(rollouts.stages(behaviour), "training", progress, rollouts.count):
-            network.fit(*rollouts.regression(stage, remaining, following))
-            weights.append(network.weights)
-            following = network.predict
+    network = TermNetwork(objective.weights, rollouts.training)
+    for remaining, stage in with_progress(rollouts.stages(behaviour), "training", progress, rollouts.count):
+        network.fit(*rollouts.regression(stage, remaining, following))
+        weights.append(network.weights)
+        following = network.predict
     return TermValue(np.stack(weights))
 
 

@@ -4,7 +4,7 @@
 __all__ = ['DEFAULT_NU2', 'PAPER_NU2', 'LONG_EXPERIMENT', 'MAX_UNITS', 'MAX_CARRYOVER', 'SOLVERS', 'PLAIN_SOLVERS', 'UnitOptions',
            'build_engine', 'warn_of_carryover', 'plan']
 
-# %% ../../nbs/internals/designs/planning.ipynb #6b1ae5d6
+# %% ../../nbs/internals/designs/planning.ipynb #207b6e6e
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -21,6 +21,7 @@ from ..bandit.interactions import InteractiveSurrogate
 from ..bandit.networks import Training, paper_training
 from ..bandit.objectives import AdditiveSurrogate, Objective, ValueRule, WorkingModel
 from ..bandit.rivals import baseline_rules
+from ..bandit.term_training import train_value
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_between, check_choice, check_count, check_seed, listing, warn
 from ..core.threads import one_thread
@@ -122,7 +123,7 @@ def _working_model(past: Past, space: FeatureSpace, prognosis: Prognosis, n: int
 def _least_in_arm(p: int, interactive: bool) -> int:
     return p + 1 if interactive else 2
 
-# %% ../../nbs/internals/designs/planning.ipynb #0bdd82fe
+# %% ../../nbs/internals/designs/planning.ipynb #6612c15f
 def _objective(model: WorkingModel, n: int, pool: Array, training: Training) -> Objective:
     if training.hidden:
         if not model.is_symmetric or model.nu2_control is not None:
@@ -149,8 +150,6 @@ def _trained_rule(model: WorkingModel, n: int, pool: Array, options: UnitOptions
             f"This training would need about {gigabytes:.0f} GB. Lower its rollouts or draws, n, or the number of"
             " covariates."
         )
-    from rsd_nb.bandit.term_training import train_value  # torch is loaded only here
-
     value = train_value(
         objective,
         pool,
@@ -271,7 +270,7 @@ def warn_of_carryover(carryover: int | None, solver: str) -> None:
     elif carryover and solver == "alternation":
         warn("Strict alternation cannot tell today's effect from carryover. Use the default solver.")
 
-# %% ../../nbs/internals/designs/planning.ipynb #ed2bb643
+# %% ../../nbs/internals/designs/planning.ipynb #4fc60aeb
 @one_thread
 def plan(
     history: Source,
@@ -320,7 +319,7 @@ def plan(
     - `noise_ratio`: the treated arm's noise standard deviation over the control's; it sets the Neyman share.
     - `arm`: a column of past arms, from which to estimate `noise_ratio`.
     - `categorical`: columns whose numbers are labels.
-    - `training`, `device`, `progress`: the training budget, the torch device, and whether to draw a bar. With
+    - `training`, `device`, `progress`: the training budget, the networks' torch device, and whether to draw a bar. With
       solver="paper", any budget runs the paper's algorithm.
     """
     options = UnitOptions(

@@ -49,7 +49,7 @@ def _sample_day(rule: DriftActors, tally: Tally, layers: Layers, days: Synthetic
         s = days.respond(s, arms, t)[1]
     return np.stack(inputs), np.stack(chosen), np.stack(changes)
 
-# %% ../../nbs/beyond/23_day_training.ipynb #ac1a5431
+# %% ../../nbs/beyond/23_day_training.ipynb #7ca05c5d
 def train_drift_actors(
     bound: DriftBound,
     days: SyntheticDays,
@@ -65,7 +65,7 @@ def train_drift_actors(
     with torch_session(device) as where:
         network = ActorCritic(len(greedy), training.width, greedy, costs_only=False, seed=seed)
         learner = A2C(network, min(training.learning_rate, 2e-3), training.learning_rate, where)
-        value = TermNetwork(bound.weights, Training(), where)
+        value = TermNetwork(bound.weights, Training())
         for later in with_progress(range(min(bound.n_days, training.days)), "training days", progress):
             past, reached = next(pasts), []
             before, past.memory["biases"] = bound.settle(past.memory["sums"], later + 1)
