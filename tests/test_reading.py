@@ -73,6 +73,8 @@ def test_spaces_and_several_tables(read):
     with pytest.raises(rsd.InputError, match="several tables.*--sheet 1"):
         read(text)
     same(read(text, sheet="2"))
+    same(read(f"Report\nfrom 2024 to 2025\n\n{CSV}"))
+    assert read("unit name\nstore 1\nstore 2\n").shape == (2, 1)
 
 
 @pytest.mark.parametrize("delimiter", [",", "\t", ";"])
@@ -88,6 +90,9 @@ def test_points_that_may_be_thousands_are_asked_about(read, delimiter):
     ("cells", "kind", "first"),
     [
         (["00:03:16", "00:05:13"], "number", 196),
+        (["rs1", "rs2"], "category", "rs1"),
+        (["Rs.5", "Rs. 7"], "number", 5),
+        (["2024-03-01 8:00 PM EST", "2024-03-02 8:00 AM EST"], "date", pd.Timestamp("2024-03-01 20:00")),
         (["26:00", "3:30"], "number", 93600),
         (["2024-W01", "2024W02"], "date", pd.Timestamp("2024-01-01")),
         (["2024-Q2", "2024 Q3"], "date", pd.Timestamp("2024-04-01")),

@@ -17,7 +17,13 @@ from rsd_nb.storage.schema import SCHEMA
 
 pytestmark = pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning")
 FORMAT_1 = Path(__file__).parent / "format_1"
-LEVELS_BY_COUNT = {"units-levels", "units-events", "units-share-events", "units-arms-events"}  # the others: by name
+LEVELS_BY_COUNT = {
+    "units-levels",
+    "units-events",
+    "units-share-events",
+    "units-arms-events",
+    "sites-dp",
+}  # the others: by name
 # The saved weights already embody these.
 TRAINING_ONLY = {("balance", "count_weight"), ("sample_bound", "count_weight"), ("paper_bound", "intercept_ridge")}
 

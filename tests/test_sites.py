@@ -59,6 +59,7 @@ def test_a_planned_start_keeps_the_arms_when_the_first_day_is_lost():
     assert (design.allocate(UNITS[5:], 1) == design.schedule(1).arm[5:]).all()
 
 
+@quiet
 @given(effects=st.lists(st.floats(-1e4, 1e4), min_size=4, max_size=4), unit=st.sampled_from([1e-6, 1.0, 1e9]))
 def test_any_effects_at_any_scale_add_exactly(design, effects, unit):
     arms, scaled = design.allocate(UNITS, 1), SCALED[unit]
@@ -177,6 +178,13 @@ def test_one_absurd_outcome_hardly_moves_the_estimate(design):
     with pytest.warns(rsd.RsdWarning, match="site 's1' on 2024-07-29 is far"):
         fit = design.estimate(UNITS, arms, UNITS.outcome.where(UNITS.index != 51, 1e5))
     assert abs(fit.ate - clean.ate) < clean.se and fit.se < 1.5 * clean.se
+
+
+def test_outcomes_in_other_units_get_a_warning_and_no_false_precision(design):
+    arms = design.allocate(UNITS, 1)
+    with pytest.warns(rsd.RsdWarning, match="same units"):
+        fit = design.estimate(UNITS, arms, UNITS.outcome / 1e6 + 0.001 * (arms > 0))
+    assert fit.ci[0] < 0.001 < fit.ci[1]
 
 
 def test_new_and_closed_sites():

@@ -153,7 +153,7 @@ def by_randomization(estimator: SiteEstimator, rule: SiteRule, trial: Trial, que
         raise too_few
     return summary
 
-# %% ../../nbs/internals/designs/site_analysis.ipynb #95148cf6
+# %% ../../nbs/internals/designs/site_analysis.ipynb #b4173d71
 _METHODS = {
     "shrinkage": (
         "The noise has a memory roughly like the history's; its size is measured in the experiment. Holidays and"
@@ -207,6 +207,9 @@ def _fit_warnings(fit: SiteFit, trial: Trial, coder: PanelCoder) -> Iterator[str
             f"The sites that take part are on average {fit.size_ratio:.2g} times the size of the treated ones. If the"
             " effect grows with size, so is their mean effect; the interval allows for that."
         )
+    sizes, means = (values[fit.counted].mean() for values in (fit.model.noise.sizes, row_means(trial.during)))
+    if sizes > 3 * fit.model.noise.own_sd[fit.counted].mean() and not sizes / 10 < means < 10 * sizes:
+        yield f"The outcomes average {means:.4g}, but the history's {sizes:.4g}. Check that they are in the same units."
     absurd = np.isfinite(trial.panel.y) & ~fit.model.known
     if len(cells := np.argwhere(absurd[:, trial.before :]) + [0, trial.panel.periods[trial.before]]):
         yield f"The outcome of {coder.cell_names(cells)} is far from all the others, and was left out. Check it."

@@ -15,7 +15,7 @@ from ..features.factors import row_means
 from ..features.site_noise import SiteNoise
 from ..schedules.search import lag_columns
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #a35821d8
+# %% ../../nbs/beyond/29_site_effects.ipynb #8ab88436
 class PanelSample(NamedTuple):
     """One experiment. The first axis is the site, and the last the period."""
 
@@ -37,6 +37,9 @@ class SiteSettings:
     absurd_threshold: float = 10.0  # beyond this it is left out, since it would distort the search for others
     most_ties: float = 0.25  # if more of a site's outcomes share one value, the others are no outliers
     widening: float = 1.05  # of the standard error; the stations covered only 92 to 94% without it
+    least_factor: float = (
+        0.04  # of the model's variance; in a quieter experiment, errors in the calendar would dominate
+    )
     slow_placebos: int = 10  # those that measure the drift, when sites do not switch
 
 # %% ../../nbs/beyond/29_site_effects.ipynb #67f82a91

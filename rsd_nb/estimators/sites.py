@@ -18,7 +18,7 @@ from ..features.panel import Panel
 from ..features.site_covariates import SiteCovariates
 from ..features.site_noise import SiteNoise
 
-# %% ../../nbs/beyond/30_site_intervals.ipynb #942132da
+# %% ../../nbs/beyond/30_site_intervals.ipynb #8bbea40b
 class Placebos:
     """Measures the noise of a weighted sum by what the fitted levels, calendars and effects leave."""
 
@@ -55,7 +55,7 @@ class Placebos:
         squares = (series @ directions[:, kept]) ** 2 / variances[kept]
         if len(squares) < 2:
             return np.nan, 1.0
-        factor, df = settings.widening**2 * squares.mean(), float(len(squares))
+        factor, df = max(settings.widening**2 * squares.mean(), settings.least_factor), float(len(squares))
         if not model.switch:
             slow = squares[-settings.slow_placebos :]
             factor, df = max(factor, slow.mean()), len(slow)

@@ -29,7 +29,7 @@ from ..worlds.setups import World
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# %% ../../nbs/beyond/40_compare.ipynb #bccf2faa
+# %% ../../nbs/beyond/40_compare.ipynb #53e29544
 _Specs: TypeAlias = dict[str, tuple[Any, Any]]  # each label's solver, or planned design, and options
 _Result: TypeAlias = tuple[str, str, Array, Array]  # design, estimator, errors, clusters
 _ESTIMATORS = ("ols", "shrinkage")
@@ -43,7 +43,10 @@ _COLUMNS = (
 def _specs(designs: Sequence[str] | Mapping[str, Any], shared: dict[str, Any], options: Any) -> _Specs:
     """Each design's solver and checked options, with the coin first."""
     if not isinstance(designs, Mapping):
-        designs = {name: name for name in ([designs] if isinstance(designs, str) else designs)}
+        designs = {
+            "planned" if isinstance(name, BaseDesign) else name: name
+            for name in ([designs] if isinstance(designs, str) else designs)
+        }
     specs: _Specs = {}
     allowed = [field.name for field in fields(options)]
     for label, spec in ({"coin": "coin"} | dict(designs)).items():

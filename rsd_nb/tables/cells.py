@@ -36,7 +36,7 @@ def fold(value: Any) -> str:
     key = tidy(value).translate(_PLAIN_FORMS).casefold()
     return key[:-1] if key.endswith(".") and key[-2:-1].isalpha() else key
 
-# %% ../../nbs/internals/tables/cells.ipynb #847d3be9
+# %% ../../nbs/internals/tables/cells.ipynb #be420f45
 def _number_pattern(decimal: str) -> str:
     mark, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
     whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}|[1-9]\d{{0,2}}(?:[ ']\d{{3}})+|\d+)"
@@ -45,7 +45,7 @@ def _number_pattern(decimal: str) -> str:
 
 _SIGNS = "$¢£¤¥֏؋৳฿៛\u20a0-\u20c0"
 _CODES = "usd|eur|gbp|chf|sek|nok|dkk|pln|czk|huf|inr|jpy|cny|aud|cad|nzd|brl|mxn|zar|kr|zł|kč|rs|lei|руб|грн|円|元"
-CURRENCY = rf"(?:(?:us|au?|ca?|nz|hk|r)?[{_SIGNS}]|(?:{_CODES})\.?)"
+CURRENCY = rf"(?:(?:us|au?|ca?|nz|hk|r)?[{_SIGNS}]|(?:{_CODES})(?:\.|(?![\d.])))"  # but rs1 is a label
 
 
 def to_numbers(keys: pd.Series, decimal: str) -> pd.Series:
@@ -99,7 +99,7 @@ def to_number(value: Any, what: str, decimal: str | None = None) -> float:
         raise InputError(f"{what} is {value!r}, which is not a finite number. Give its actual value.")
     return number
 
-# %% ../../nbs/internals/tables/cells.ipynb #8ff7b515
+# %% ../../nbs/internals/tables/cells.ipynb #fa456e60
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _SHORT_DATE = r"^(\d{1,2})([-/.])(\d{1,2})[-/.](\d{4}|\d{2})\b"
 _DATE = (
@@ -107,7 +107,7 @@ _DATE = (
     rf"|(?:[a-z]+,? )?(?:\d{{1,2}}(?:st|nd|rd|th|\.)?[- ]{_MONTH}|{_MONTH}\.?[- ]\d{{1,2}}).*\d\d)"
 )
 _WEEK, _QUARTER = r"(\d{4})-?w(\d\d?)(?:-([1-7]))?$", r"(\d{4})[- ]?q([1-4])$"
-_OFFSET = r"(?<=:\d\d)(\.\d+)? ?(?:z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,3}[sd]?t)$"
+_OFFSET = r"(?:(?<=:\d\d)|(?<=[ap]m))(\.\d+)? ?(?:z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?|[a-z]{1,3}[sd]?t)$"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d)?(?: ?[ap]m)?$"
 
 

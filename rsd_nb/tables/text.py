@@ -57,7 +57,7 @@ def find_encoding(path: Path, guess: bool = True) -> str:
             block = file.read(2**20)
     return "utf-8-sig"
 
-# %% ../../nbs/internals/tables/text.ipynb #f9c1b029
+# %% ../../nbs/internals/tables/text.ipynb #f3a2e850
 def _find_delimiter(lines: list[str]) -> str:
     agreement = {}
     for delimiter in "\t;|,":
@@ -67,7 +67,7 @@ def _find_delimiter(lines: list[str]) -> str:
     if not any(agreement.values()) or max(agreement.values()) < len(lines) / 2:
         rows = [line.split() for line in lines if line.strip()]
         if len(rows) > 1 and len(rows[0]) > 1 and {len(row) for row in rows} == {len(rows[0])}:
-            return " " if any(map(is_number, rows[1])) else "\t"
+            return " " if any(map(is_number, rows[1])) and len({row[0] for row in rows[1:]}) > 1 else "\t"
     one_column = "," not in lines[0] and all(re.fullmatch(r"\s*(-?[\d.]+(,\d+)?)?\s*", line) for line in lines[1:])
     best = max(agreement.values())
     return "\t" if one_column else next(mark for mark, count in agreement.items() if count >= 0.7 * best)
@@ -81,6 +81,7 @@ def _tables(lines: list[str]) -> list[list[str]]:
     for empty, group in groupby(lines, lambda line: not line.strip(" \t\r\n,;|")):
         block = list(group)
         has_header = len(block) > 1 and not numbers(block[0]) and all(map(numbers, block[1:3]))
+        has_header = has_header and any(0 < block[0].count(mark) <= block[1].count(mark) for mark in ",;|\t")
         if not empty and has_header and (not tables or block[0] != tables[-1][0]):
             tables.append(block)
         elif tables and not empty:
