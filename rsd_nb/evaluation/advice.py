@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.display import rounded
 from ..estimators.results import show_number
 
-# %% ../../nbs/internals/evaluation/advice.ipynb #4ca80950
+# %% ../../nbs/internals/evaluation/advice.ipynb #f193b22c
 NEAR_TIE = 1.1
 _OWN = ("planned", "together", "dp")
 
@@ -58,6 +58,10 @@ def recommend(table: pd.DataFrame, noun: str, level: float) -> str:
     if not choices:
         return "No design gave an estimate. Try more units or fewer covariates."
     best = next((row for row in choices if row.power >= 0.8), choices[-1])
+    if best.power >= 0.8 and (smaller := [row for row in choices if row.n < best.n]):  # then 80% lies between the two
+        best = best.copy()
+        best["units_needed"] = np.ceil(np.interp(0.8, [smaller[-1].power, best.power], [smaller[-1].n, best.n]))
+        best = best.drop("sites_needed", errors="ignore")
     missed = f"Take care: its intervals held only {best.coverage:.0%} of the time." * bool(best.coverage < level - 0.05)
     sentences = [
         f"Use the design {best.design!r}, with the {'default' if best.estimator == 'shrinkage' else 'OLS'} estimator.",
