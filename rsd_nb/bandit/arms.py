@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['contrast_weights', 'contrast_bound', 'ArmBalance', 'ArmAllocator', 'greedy_allocator', 'train_arms']
 
-# %% ../../nbs/beyond/32_several_arms.ipynb #dfad420f
+# %% ../../nbs/beyond/32_several_arms.ipynb #6f57efb9
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,8 +20,9 @@ from .objectives import Objective, WorkingModel
 from .term_training import states_along, train_terms
 from .training import Rollouts, Stage
 from ..core.arrays import Array
+from ..theory.bound import robust_bound
 
-# %% ../../nbs/beyond/32_several_arms.ipynb #4ed0ad6b
+# %% ../../nbs/beyond/32_several_arms.ipynb #229e1497
 def contrast_weights(x: Array, arms: Array, count: int, interactive: bool = False) -> Array:
     """(..., treatments, units): each outcome's weight in each estimate. `arms` are indices, and x starts with 1."""
     members = 1.0 * (arms[..., None] == np.arange(count))
@@ -32,7 +33,7 @@ def contrast_weights(x: Array, arms: Array, count: int, interactive: bool = Fals
 
 def contrast_bound(weights: Array, basis: Array, nu2: float) -> Array:
     """Equation (1) for each treatment, over σ²."""
-    return (weights**2).sum(axis=-1) + nu2 * ((weights @ basis) ** 2).sum(axis=-1)
+    return robust_bound(weights, basis[..., None, :, :], nu2)
 
 # %% ../../nbs/beyond/32_several_arms.ipynb #1801cca2
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SITE_SOLVERS', 'PAST_LENGTHS', 'SiteOptions', 'shortest', 'longest', 'build_site_engine', 'plan_sites']
 
-# %% ../../nbs/internals/designs/site_planning.ipynb #22e75995
+# %% ../../nbs/internals/designs/site_planning.ipynb #dd0c3c3e
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import date
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.inputs import InputError, check_between, check_count, check_seed, listing, warn
+from ..core.inputs import InputError, as_names, check_between, check_count, check_seed, listing, warn
 from ..core.threads import one_thread
 from .events import Habits
 from .options import Options, refuse_treatments, solver_name
@@ -159,7 +159,7 @@ def build_site_engine(history: PanelHistory, n: int, solver: str, options: SiteO
     sites = tuple(taking_part.tolist())
     return SiteEngine(solver, history.columns, history.coder, n, start, sites, rule, estimator, past)
 
-# %% ../../nbs/internals/designs/site_planning.ipynb #c6fc5c8f
+# %% ../../nbs/internals/designs/site_planning.ipynb #ec9308d6
 _SHORT_HISTORY = 28  # periods
 
 
@@ -199,7 +199,7 @@ def plan_sites(
     """
     refuse_treatments(treatments, "sites")
     options = SiteOptions(sites=sites, switch=switch, carryover=carryover, start=start, nu2=nu2, seed=check_seed(seed))
-    table = as_table(history, [site, *([categorical] if isinstance(categorical, str) else categorical)])
+    table = as_table(history, [site, *as_names(categorical)])
     past = read_panel(table, site, time, outcome, covariates, categorical)
     engine = build_site_engine(past, n, solver, options)
     if (length := len(past.panel.periods)) < _SHORT_HISTORY:

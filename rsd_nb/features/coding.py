@@ -4,7 +4,7 @@
 __all__ = ['MAX_COVARIATES', 'MAX_LEVELS', 'MAX_CODED', 'Coder', 'expand', 'owners', 'column_doubts', 'level_order',
            'code_history', 'ColumnRole', 'column_roles']
 
-# %% ../../nbs/internals/features/coding.ipynb #8f3fa03b
+# %% ../../nbs/internals/features/coding.ipynb #399c7829
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.inputs import InputError, listing, warn
+from ..core.inputs import InputError, as_names, listing, warn
 from ..tables.cells import MISSING, fold, tidy, to_number
 from ..tables.columns import Column, as_seconds, classify, convert, distinct_keys, find_column, missing_code
 
@@ -119,11 +119,7 @@ def owners(coder: Coder) -> Array:
     """The covariate that each expanded column belongs to."""
     return np.repeat(np.arange(len(coder.names)), np.array([max(len(levels) - 1, 1) for levels in coder.levels], int))
 
-# %% ../../nbs/internals/features/coding.ipynb #c802e2a5
-def _as_names(names: str | Collection[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
+# %% ../../nbs/internals/features/coding.ipynb #462e5137
 def _is_usable(column: Column, named: bool) -> bool:
     if column.kind == "unclear":
         raise InputError(column.problem)
@@ -170,8 +166,8 @@ def _choose_columns(
     history: pd.DataFrame, covariates: Collection[str] | None, others: Sequence[str], categorical: Collection[str]
 ) -> list[Column]:
     taken = [find_column(history.columns, name, "column") for name in others]
-    labels = [find_column(history.columns, name, "categorical column") for name in _as_names(categorical)]
-    wanted = [name for name in history.columns if name not in taken] if covariates is None else _as_names(covariates)
+    labels = [find_column(history.columns, name, "categorical column") for name in as_names(categorical)]
+    wanted = [name for name in history.columns if name not in taken] if covariates is None else as_names(covariates)
     names = [find_column(history.columns, name, "covariate") for name in wanted]
     if twice := {name for name in names + taken if (names + taken).count(name) > 1}:
         raise InputError(f"Column {listing(twice)} is named twice. Give each column one role.")

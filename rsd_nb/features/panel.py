@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['FEWEST_PERIODS', 'MOST_PERIODS', 'MOST_SITES', 'Panel', 'PanelCoder', 'PanelHistory', 'read_panel']
 
-# %% ../../nbs/internals/features/panel.ipynb #0a26f0e8
+# %% ../../nbs/internals/features/panel.ipynb #d506217c
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -14,7 +14,7 @@ import pandas as pd
 from pandas.api import types
 
 from ..core.arrays import Array
-from ..core.inputs import InputError, listing
+from ..core.inputs import InputError, as_names, listing
 from .coding import Coder, ColumnRole, code_history, column_roles
 from .timetable import Timetable
 from ..tables.cells import fold, tidy
@@ -122,7 +122,7 @@ class PanelCoder(Coder):
                 " period."
             )
 
-# %% ../../nbs/internals/features/panel.ipynb #c58b60e8
+# %% ../../nbs/internals/features/panel.ipynb #f239ddfa
 FEWEST_PERIODS, MOST_PERIODS, MOST_SITES = 8, 1500, 5000
 
 
@@ -166,7 +166,7 @@ def read_panel(
     covariates: Collection[str] = (),
     categorical: Collection[str] = (),
 ) -> PanelHistory:
-    table = as_table(history, text=[site, *([categorical] if isinstance(categorical, str) else categorical)])
+    table = as_table(history, text=[site, *as_names(categorical)])
     sites = table[find_column(table.columns, site, "site column")]
     times = table[find_column(table.columns, time, "time column")]
     y, (keys, names) = numeric_column(table, outcome, "outcome"), _read_sites(sites)

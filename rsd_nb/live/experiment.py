@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['UnitName', 'Experiment', 'open_experiment', 'read_record']
 
-# %% ../../nbs/internals/live/experiment.ipynb #be5f157b
+# %% ../../nbs/internals/live/experiment.ipynb #3a16b8bc
 import os
 from collections.abc import Collection
 from datetime import date
@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.display import settings_html
-from ..core.inputs import InputError, warn
+from ..core.inputs import InputError, as_names, warn
 from ..designs.engine import Question, Unit
 from ..designs.enrolment import read_fixed
 from ..designs.loading import AnyDesign
@@ -33,7 +33,7 @@ from ..tables.cells import fold, to_number
 from ..tables.columns import find_column
 from ..tables.files import Reading, Source
 
-# %% ../../nbs/internals/live/experiment.ipynb #3ab9fa40
+# %% ../../nbs/internals/live/experiment.ipynb #b66a98de
 UnitName: TypeAlias = str | int | float | date
 
 
@@ -58,9 +58,7 @@ class Experiment:
 
         `guardrails` names further outcomes, which are estimated beside the main one.
         """
-        names = [
-            outcome_name(design.engine, name) for name in ([guardrails] if isinstance(guardrails, str) else guardrails)
-        ]
+        names = [outcome_name(design.engine, name) for name in as_names(guardrails)]
         save_design(design, path, seed)
         experiment = cls(path, basis=basis)
         for name in names:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Source', 'ArrowTable', 'Reading', 'read_file', 'read_table', 'as_table']
 
-# %% ../../nbs/internals/tables/files.ipynb #bbb90ca2
+# %% ../../nbs/internals/tables/files.ipynb #e72c5c30
 import os
 from collections.abc import Collection
 from contextlib import suppress
@@ -13,7 +13,7 @@ from typing import Any, Literal, Protocol, TypeAlias
 
 import pandas as pd
 
-from ..core.inputs import InputError, check_choice
+from ..core.inputs import InputError, as_names, check_choice
 from .cells import MISSING, date_order_of, decimal_marks, fold, may_be_thousands
 from .columns import convert
 from .layout import MAX_BYTES, SAMPLE_ROWS, check_size, drop_filler, drop_totals, too_large
@@ -85,7 +85,7 @@ def _cells_or_cause(path: Path, *options: Any) -> tuple[pd.DataFrame, str]:
     except Exception as error:  # the parsers raise many kinds
         raise InputError(f"{path.name} is damaged or is not a table: {str(error).strip()}") from error
 
-# %% ../../nbs/internals/tables/files.ipynb #854177a4
+# %% ../../nbs/internals/tables/files.ipynb #1bea6cbb
 def _written(column: pd.Series) -> pd.Series:
     """The first cells that were written as text, folded."""
     cells = column.head(SAMPLE_ROWS)
@@ -136,7 +136,7 @@ def read_file(
     """`usual` is how an experiment's history was read. With it, the file is for the record, and nothing is guessed."""
     check_choice("decimal", given.decimal or ".", [".", ","])
     check_choice("date_order", given.date_order or "dmy", ["dmy", "mdy"])
-    text, kept = ({fold(name) for name in ([names] if isinstance(names, str) else names)} for names in (text, keep))
+    text, kept = ({fold(name) for name in as_names(names)} for names in (text, keep))
     table, delimiter = _cells_or_cause(Path(path), given, usual, sheet, text)
     table, usual = drop_filler(table).infer_objects(), usual or Reading()
     evident = _evident(table[[name for name in table if fold(name) not in text]], bool(delimiter))

@@ -3,17 +3,17 @@
 # %% auto #0
 __all__ = ['timestamps', 'resample']
 
-# %% ../../nbs/internals/tables/periods.ipynb #d3859562
+# %% ../../nbs/internals/tables/periods.ipynb #3f406691
 from collections.abc import Collection
 
 import pandas as pd
 from pandas.api import types
 
-from ..core.inputs import InputError, warn
+from ..core.inputs import InputError, as_names, warn
 from .columns import as_dates, as_seconds, convert, find_column, numeric_column
 from .files import Source, as_table
 
-# %% ../../nbs/internals/tables/periods.ipynb #8de1c0d6
+# %% ../../nbs/internals/tables/periods.ipynb #6e3d4fac
 def timestamps(table: pd.DataFrame, time: str) -> pd.Series:
     """The time column, on the wall clock."""
     times = convert(table[find_column(table.columns, time, "time column")])
@@ -53,7 +53,7 @@ def resample(table: Source, time: str, period: str, *, sums: Collection[str], si
     times, time = timestamps(rows, time), find_column(rows.columns, time, "time column")
     starts = _period_starts(times, period).rename(time)
     keys = [*([rows[find_column(rows.columns, site, "site column")]] if site else []), starts]
-    summed = {find_column(rows.columns, name, "outcome") for name in ([sums] if isinstance(sums, str) else sums)}
+    summed = {find_column(rows.columns, name, "outcome") for name in as_names(sums)}
     gathered = {}
     for name in rows.columns.drop([key.name for key in keys]):
         if name in summed:

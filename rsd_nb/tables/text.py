@@ -20,19 +20,19 @@ from ..core.inputs import InputError, listing, warn
 from .cells import decimal_marks, fold, tidy
 from .layout import SAMPLE_ROWS, check_size, column_names, find_header, is_number
 
-# %% ../../nbs/internals/tables/text.ipynb #bb7091cb
+# %% ../../nbs/internals/tables/text.ipynb #91743168
 def _legacy_encoding(sample: bytes, guess: bool) -> str:
+    if not guess:
+        raise InputError(
+            "The file is not UTF-8, and a wrong guess would garble its names for good. Save it as UTF-8, or give its"
+            " encoding (--encoding), such as cp1252 (Western), cp1250 (Central European) or cp1251 (Cyrillic)."
+        )
     encoding = "cp1252"
     if re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", sample):  # not a Western text with the odd accent
         from charset_normalizer import from_bytes
 
         best = from_bytes(b"\n".join(line for line in sample.splitlines() if not line.isascii())).best()
         encoding = best.encoding if best else "latin-1"
-    if not guess:
-        raise InputError(
-            "The file is not UTF-8, and a wrong guess would garble its names for good. Save it as UTF-8, or give its"
-            " encoding (--encoding), such as cp1252 (Western), cp1250 (Central European) or cp1251 (Cyrillic)."
-        )
     warn(f"The file is not UTF-8; it was read as {encoding}. If names look wrong, give encoding (--encoding).")
     return encoding
 
