@@ -8,7 +8,7 @@ EXECUTE := TQDM_DISABLE=1 PATH="$(BIN):$$PATH" $(BIN)/jupyter nbconvert --to not
 	--ExecutePreprocessor.timeout=-1 --ExecutePreprocessor.record_timing=False
 BUDGET ?= standard
 
-.PHONY: install demo test lint export package readme outputs figures docs lab
+.PHONY: install demo test test-oldest lint export package readme outputs figures docs lab
 
 install: $(VENV)/installed
 $(VENV)/installed: settings.ini setup.py constraints.txt
@@ -22,6 +22,15 @@ demo: install
 test: lint
 	$(ONE_THREAD) RSD_BUDGET=quick MPLBACKEND=agg $(BIN)/nbdev_test --n_workers 2
 	$(ONE_THREAD) RSD_BUDGET=quick $(BIN)/pytest --quiet --numprocesses 2
+
+# The floors of settings.ini, in an environment of their own. Only the test tools are left to pip.
+OLDEST ?= .venv-oldest
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	$(PYTHON) tools/floors.py > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/python -m pip install --quiet --requirement $(OLDEST)/floors.txt --editable . \
+		pytest pytest-xdist hypothesis statsmodels polars $(shell grep -E '^(nbdev|fastcore|execnb|ghapi)==' constraints.txt)
+	$(ONE_THREAD) RSD_BUDGET=quick $(OLDEST)/bin/pytest --quiet --numprocesses 2
 
 lint: install
 	$(BIN)/python tools/check_export.py

@@ -1,5 +1,6 @@
 import io
 import json
+import shlex
 import sqlite3
 import subprocess
 import sys
@@ -33,6 +34,16 @@ def stores(size, seed=0):
     table = pd.DataFrame({"temp": rng.normal(size=size), "size": rng.lognormal(size=size)})
     table = table.assign(open=rng.random(size) < 0.5, area=rng.choice(["north", "south", "west"], size))
     return table.assign(sales=10 + 2 * table.temp**2 + (table.area == "west") + rng.normal(size=size))
+
+
+def daily_sales(weeks, start="2025-01-06", names=("north", "south", "east", "west"), seed=0):
+    """Stores of different sizes that share a weekly rhythm and their shocks."""
+    rng, dates = np.random.default_rng(seed), pd.date_range(start, periods=7 * weeks)
+    shared = 8 * (dates.weekday.to_numpy() >= 5) + rng.normal(0, 6, len(dates))
+    sales = 100 + 20 * np.arange(len(names)) + shared[:, None] + rng.normal(0, 2, (len(dates), len(names)))
+    return pd.DataFrame(
+        {"store": list(names) * len(dates), "date": dates.repeat(len(names)), "sales": sales.ravel().round()}
+    )
 
 
 def run_command(*arguments, **options):
@@ -70,8 +81,10 @@ def cli(capsys, history, tmp_path, monkeypatch):
     history.to_csv("history.csv", index=False)
 
     def call(line, status=0):
-        assert main(line.split()) == status
-        output = capsys.readouterr()
+        """What it prints, or its error. Its warnings are left in `call.warnings`."""
+        returned, output = main(shlex.split(line)), capsys.readouterr()
+        assert returned == status, output.err
+        call.warnings = output.err
         return output.err if status else output.out
 
     return call

@@ -101,6 +101,20 @@ def plan_sites(**settings):
     return design, units.rename(columns={"sales": "untreated"})
 
 
+def plan_weeks(gathered):
+    """From daily rows that are summed by week, or from weekly rows that are dated by their last day."""
+    dates = pd.date_range("2024-01-07", periods=7 * 52)
+    days = stores(4 * len(dates), 2)[["sales"]].assign(site=list("ABCD") * len(dates), date=dates.repeat(4))
+    weeks = rsd.resample(days, "date", "week", sums="sales", site="site", week_start="sunday")
+    if not gathered:
+        weeks = pd.DataFrame(weeks.assign(date=weeks.date + pd.Timedelta(days=6)).to_dict("list"))
+    past = weeks.date < "2024-10-13"
+    design = rsd.plan_sites(weeks[past], 12, outcome="sales", carryover=0, start="2024-10-13", week_ending=not gathered)
+    fridays = pd.date_range("2024-10-18", periods=12, freq="7D").strftime("%Y-%m-%d").repeat(4)
+    units = weeks[~past].sort_values(["date", "site"], ignore_index=True).assign(date=fridays).round(4)
+    return design, units.rename(columns={"sales": "untreated"})
+
+
 def recipes():
     """Each sample's name, planner and settings. A name that ends in "own" needs `own_basis` to open."""
     for solver in UNIT_SOLVERS:
@@ -113,6 +127,8 @@ def recipes():
     yield from ((f"units-{name}", plan_units, settings) for name, settings in UNIT_VARIANTS.items())
     yield from ((f"days-{name}", plan_days, settings) for name, settings in DAY_VARIANTS.items())
     yield from ((f"sites-{name}", plan_sites, settings) for name, settings in SITE_VARIANTS.items())
+    yield "sites-gathered", plan_weeks, {"gathered": True}
+    yield "sites-week-ending", plan_weeks, {"gathered": False}
 
 
 def outcome(unit, arm):

@@ -49,7 +49,8 @@ def old(tmp_path):
 def test_every_field_of_a_saved_class_is_in_the_schema():
     assert CLASSES.keys() == SCHEMA["kinds"].keys() - {"file", "arm", "outcome"}
     for kind, cls in CLASSES.items():
-        unsaved = {"sizes"} if kind == "units" else {"function", "pending"}
+        added_later = {"units": {"sizes"}, "habits": {"keep", "gathering", "history_end"}}
+        unsaved = added_later.get(kind, {"function", "pending"})
         assert set(attributes(kind).values()) == {field.name for field in fields(cls)} - unsaved
 
 

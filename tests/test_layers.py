@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from conftest import daily_sales
 
 import rsd_nb as rsd
 from rsd_nb.bandit.allocation import Tally
@@ -19,6 +20,7 @@ from rsd_nb.evaluation.rehearsal import Fold, Rehearsal
 from rsd_nb.features.coding import Coder
 from rsd_nb.live.cli import main
 from rsd_nb.storage.schema import SCHEMA
+from rsd_nb.tables import columns
 
 LAYERS = (
     "core tables theory features worlds bandit dynamic schedules estimators storage designs evaluation live".split()
@@ -65,7 +67,29 @@ def foreign_private_names(module, source):
     return sorted(name for name in names if name.startswith("_") and not name.startswith("__"))
 
 
-@pytest.mark.parametrize("fault", [upward_imports, foreign_private_names])
+PARSERS = {f"tables.{name}" for name in ("cells", "values", "text", "layout", "typed", "workbooks")}
+PARSING = {"fold", "undefuse", "casefold", "strptime", "to_numeric", "read_csv", "read_excel", "distinct"}
+# The others read only bundled data, or the words of the command line.
+OWN_TEXT = ("tables.", "worlds.", "evaluation.stress_data", "evaluation.site_study", "live.demo", "live.cli")
+
+
+def text_parsing(module, source):
+    """Outside `tables`: any use of its parsers, of folding, of regular expressions, or of pandas' own parsing."""
+    if module.startswith(OWN_TEXT):
+        return []
+    nodes = list(ast.walk(ast.parse(source)))
+    found = [name for home, name in imports(module, source) if home in PARSERS or name in PARSING]
+    found += [node.attr for node in nodes if isinstance(node, ast.Attribute) and node.attr in PARSING]
+    found += ["str" for node in nodes if isinstance(node, ast.Attribute) and getattr(node.value, "attr", "") == "str"]
+    found += ["re" for node in nodes if isinstance(node, ast.Import) and any(a.name == "re" for a in node.names)]
+    for call in (node for node in nodes if isinstance(node, ast.Call)):
+        is_conversion = getattr(call.func, "attr", "") in ("to_datetime", "Timestamp")
+        if is_conversion and not any(keyword.arg == "unit" for keyword in call.keywords):
+            found.append(call.func.attr)
+    return found
+
+
+@pytest.mark.parametrize("fault", [upward_imports, foreign_private_names, text_parsing])
 def test_each_module_keeps_to_its_layer_and_to_public_names(fault):
     assert len(SOURCES) > 50
     assert {module: found for module, source in SOURCES.items() if (found := fault(module, source))} == {}
@@ -75,6 +99,32 @@ def test_those_checks_can_fail():
     source = "import rsd_nb.live.cli\ndef f(x):\n    from ..designs.units import _summarize\n    return x._table"
     assert upward_imports("bandit.new", source) == ["live.cli", "designs.units"]
     assert foreign_private_names("bandit.new", source) == ["_summarize", "_table"]
+    source = "import re\nfrom ..tables.names import fold\nfrom ..tables.cells import to_number\n"
+    source += "pd.to_datetime(x.str.strip())"
+    assert text_parsing("live.new", source) == ["fold", "to_number", "str", "re", "to_datetime"]
+
+
+def test_each_column_of_a_file_is_parsed_once(cli, monkeypatch):
+    def parsed_by(line):
+        parsed.clear()
+        cli(line)
+        return sorted(parsed)
+
+    def spy(distinct, name, *rest):
+        parsed.append(name)
+        return parse(distinct, name, *rest)
+
+    parsed, parse = [], columns.parse
+    monkeypatch.setattr(columns, "parse", spy)
+    days = daily_sales(20).assign(area=["town", "mall"] * 280, temp=np.arange(560) % 11 / 4)
+    days.to_csv("days.csv", index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
+    days[:448].to_csv("past.csv", index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
+    options = "--site store --time date --outcome sales --covariates temp,area --period week --aggregate sum"
+    once = ["area", "date", "sales", "temp"]
+    assert parsed_by(f"plan past.csv --units 6 {options} --start 2025-04-28 -o t.rsd").count("date") == 1
+    assert [name for name in parsed if name != "start"] == ["date", "sales", "area", "temp"]
+    assert parsed_by(f"compare past.csv --units 6,8 {options} --replications 10 --designs dp") == once
+    assert parsed_by("record t.rsd --from days.csv") == ["date", "sales", "temp"]
 
 
 def test_no_modules_import_one_another_in_a_ring():

@@ -76,3 +76,38 @@ def test_links_between_notebooks_lead_somewhere():
         for target in re.findall(r"\]\(([^)#]+\.ipynb)", "".join(cell["source"]))
     ]
     assert len(links) > 50 and [link for link in links if not link.is_file()] == []
+
+
+def code_cells(pattern):
+    for path in ROOT.glob(pattern):
+        cells = json.loads(path.read_text("utf-8"))["cells"]
+        yield from (
+            cell | {"path": path, "source": "".join(cell["source"])} for cell in cells if cell["cell_type"] == "code"
+        )
+
+
+def test_every_committed_figure_has_a_cell_that_makes_it_and_shows_it():
+    cells = [cell for cell in code_cells("nbs/**/[0-9]*.ipynb") if "save_figure(" in cell["source"]]
+    made = [name for cell in cells for name in re.findall(r'save_figure\("(\w+)"\)', cell["source"])]
+    committed = {
+        path.name
+        for path in ROOT.glob("nbs/**/*")
+        if path.is_file() and path.suffix != ".ipynb" and not is_scratch(path)
+    }
+    assert len(made) >= 8 and sorted(committed) == sorted(f"{name}.png" for name in made)
+    assert all(any("image/png" in output.get("data", {}) for output in cell["outputs"]) for cell in cells)
+
+
+def is_scratch(path):
+    return any(part.startswith(".") or part == "__pycache__" for part in path.relative_to(ROOT).parts)
+
+
+def test_every_study_has_a_cell_that_runs_it_and_every_experiment_has_its_results():
+    cells = list(code_cells("nbs/**/9*.ipynb"))
+    studies = re.findall(
+        r"^def ([a-z]\w+_study)\(", (ROOT / "rsd_nb/evaluation/studies.py").read_text("utf-8"), re.MULTILINE
+    )
+    assert (
+        len(studies) > 3 and [name for name in studies if not any(f"{name}(" in cell["source"] for cell in cells)] == []
+    )
+    assert {cell["path"] for cell in cells if cell["outputs"]} == {cell["path"] for cell in cells}

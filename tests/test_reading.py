@@ -16,7 +16,8 @@ from conftest import COMMAND, stores
 from pyarrow import parquet
 
 import rsd_nb as rsd
-from rsd_nb.tables.columns import classify
+from rsd_nb.tables.columns import Column
+from rsd_nb.tables.kinds import classify
 
 RNG = np.random.default_rng(0)
 SHOPS = pd.DataFrame({"store": [f"S{i:02}" for i in range(24)], "visits": RNG.integers(150, 400, 24)})
@@ -63,7 +64,7 @@ def test_rows_that_only_resemble_those_stay(read):
 @pytest.mark.parametrize("form", ["{} kr", "₹{}", "CHF {}", "{} zł", "R$ {}", "{}円"])
 def test_currencies(read, form):
     same(read(SHOPS.assign(sales=SHOPS.sales.map(form.format)).to_csv(index=False)))
-    assert "mixes the currencies" in classify(pd.Series(["5 usd", form.format(7)])).problem
+    assert "mixes the currencies" in Column(pd.Series(["5 usd", form.format(7)])).problem
 
 
 def test_spaces_and_several_tables(read):
@@ -102,7 +103,7 @@ def test_points_that_may_be_thousands_are_asked_about(read, delimiter):
     ],
 )
 def test_cells_get_their_kind(read, cells, kind, first):
-    column = classify(read("x,y\n" + "".join(f"{cell},1\n" for cell in cells)).x)
+    column = classify(Column(read("x,y\n" + "".join(f"{cell},1\n" for cell in cells)).x))
     assert (column.kind, column.values.iloc[0]) == (kind, first)
 
 
@@ -248,3 +249,57 @@ def test_odd_names_and_values_are_flagged(trial, units):
         trial.assign("b", unit | {"open": 2})
     with pytest.warns(rsd.RsdWarning, match="far off"):
         trial.record("2024-03-01", 5000)
+
+
+COUNTS = "".join(f"p{i},{i % 3 == 0:d},{30 + 7 * i % 23}\n" for i in range(1, 14))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"id,events,age\n{COUNTS}p14,4,41\n",
+        f"id,events,age\n{COUNTS}Walker,4,41\n",
+        f"id,events,age\n{COUNTS}Total,0,41\n",
+        f"id,events,age\np0,4,41\n{COUNTS}",
+        f"id,events,age\n{COUNTS.replace('p', '')}14,4,41\n",
+        "id,events\n" + "".join(f"{name},{i % 3 == 0:d}\n" for i, name in enumerate("abcdefghijkl")) + "m,4\nn,8\n",
+    ],
+)
+def test_a_chance_sum_or_a_bare_name_is_not_a_total(read, text):
+    assert len(read(text)) == 14
+
+
+@pytest.mark.parametrize("row", ["Total,,{1}", "Total,{0},{1}", ",{0},{1}"])
+def test_a_total_among_dates_leaves_them_dates(read, row):
+    days = SHOPS.assign(store=pd.date_range("2024-01-01", periods=24))
+    with pytest.warns(rsd.RsdWarning, match="totals"):
+        same(read(days.to_csv(index=False) + row.format(*SUMS.split(","))), days)
+
+
+@pytest.mark.parametrize("row", [",,-\n", ",–,\n", "-,,\n"])
+def test_a_row_of_dashes_gives_no_units(read, row):
+    with pytest.warns(rsd.RsdWarning, match="units of measure"):
+        same(read(below_header(row)))
+
+
+@pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning")
+@pytest.mark.parametrize("kind", ["dta", "sav"])
+def test_a_labelled_outcome_is_its_numbers(kind, tmp_path):
+    table, path = SHOPS.assign(died=[0, 1, 0] * 8), tmp_path / "a"
+    getattr(pyreadstat, f"write_{kind}")(table, str(path), variable_value_labels={"died": {0: "Alive", 1: "Dead"}})
+    fits = []
+    for source in (table, path, rsd.read_table(path)):
+        design = rsd.plan(source, 24, ["visits"], "died", solver="greedy")
+        fits.append(design.estimate(source, design.allocate(source, 1), "died"))
+    assert fits[0] == fits[1] == fits[2]
+
+
+@pytest.mark.parametrize(
+    ("form", "second"), [("%tm", "2020-02"), ("%tq", "2020-04"), ("%th", "2020-07"), ("%tw", "2020-01-08")]
+)
+def test_statas_periods_are_dates(form, second, tmp_path):
+    first = 60 * {"%tm": 12, "%tq": 4, "%th": 2, "%tw": 52}[form]
+    table = pd.DataFrame({"when": [first, first + 1, np.nan], "y": 1})
+    pyreadstat.write_dta(table, str(tmp_path / "a"), variable_format={"when": form})
+    assert rsd.read_table(tmp_path / "a").when[:2].tolist() == [pd.Timestamp("2020"), pd.Timestamp(second)]

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 import rsd_nb as rsd
 from rsd_nb.tables import layout
 from rsd_nb.tables.cells import to_numbers
-from rsd_nb.tables.columns import classify, describe
+from rsd_nb.tables.columns import Column
+from rsd_nb.tables.kinds import classify, describe
 
 CLEAN = pd.DataFrame(
     {
@@ -21,7 +22,7 @@ CLEAN = pd.DataFrame(
 
 
 def as_read(table):
-    return [describe(classify(table[name])) | {"name": name.casefold()} for name in table]
+    return [describe(classify(Column(table[name]))) | {"name": name.casefold()} for name in table]
 
 
 def spelled(**formats):
@@ -98,7 +99,7 @@ def test_ambiguous_cells_are_refused_until_an_option_settles_them(tmp_path):
     path.write_text("day;sales\n01/02/2024;1.250\n01/03/2024;980\n")
     with pytest.raises(rsd.InputError, match="'sales'.*--decimal"):
         rsd.read_table(path)
-    assert "--date-order" in classify(rsd.read_table(path, decimal=".").day).problem
+    assert "--date-order" in Column(rsd.read_table(path, decimal=".").day).problem
     table = rsd.read_table(path, decimal=",", date_order="dmy")
     assert table.sales.tolist() == [1250, 980] and table.day.dt.month.tolist() == [2, 3]
 

@@ -15,7 +15,7 @@ from ..bandit.networks import Training
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_between, listing, warn
 from .options import Options
-from ..tables.cells import fold, tidy
+from ..tables.names import are_distinct, find_name, tidy
 
 # %% ../../nbs/internals/designs/arm_planning.ipynb #044df8a5
 MOST_TREATMENTS, _MOST_GROUPS, _LONGEST_TRAINING = 7, 20, 128
@@ -27,15 +27,15 @@ def treatment_names(treatments: Any) -> tuple[str, ...]:
     if isinstance(treatments, str) or not hasattr(treatments, "__len__") or not 1 <= len(treatments) <= MOST_TREATMENTS:
         raise InputError(f"treatments must be a list of 1 to {MOST_TREATMENTS} names. Control is added to them.")
     names = tuple(tidy(name) for name in treatments)
-    if len({"", "control", *map(fold, names)}) < len(names) + 2:
+    if not are_distinct(["", "control", *names]):
         raise InputError(f"Each treatment needs a name of its own, other than 'control', not {listing(names)}.")
     return names
 
 
 def _as_shares(shares: Shares | None, arms: Sequence[str]) -> Array:
     if isinstance(shares, Mapping):
-        by_name = {fold(name): share for name, share in shares.items()}
-        shares = [by_name[fold(arm)] for arm in arms] if by_name.keys() == set(map(fold, arms)) else []
+        keys = [find_name(shares, arm) for arm in arms]
+        shares = [shares[key] for key in keys] if None not in keys and len(keys) == len(shares) else []
     if shares is not None and np.shape(shares) != (len(arms),):
         raise InputError(f"shares needs one number for each of {listing(arms)}, in that order or by name.")
     sizes = np.ones(len(arms)) if shares is None else np.array([check_between("A share", s, 1e-9, 1e9) for s in shares])

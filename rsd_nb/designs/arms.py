@@ -8,13 +8,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..bandit.allocation import Tally
 from ..bandit.arms import ArmAllocator
 from ..bandit.joint import JointSearch, Quota
 from ..core.arrays import Array
-from ..core.inputs import InputError, listing, warn
+from ..core.inputs import InputError, warn
 from .doubts import drift_warnings, outcome_warnings, population_warnings
 from .engine import Engine, Question, Runs
 from .joint import as_codes, as_indices, joint_arms, search_for
@@ -25,8 +24,9 @@ from ..estimators.proportions import is_yes_no
 from ..estimators.results import Estimates, Fit
 from ..features.coding import Coder, ColumnRole
 from ..features.sieves import Margins
-from ..features.space import FeatureSpace
-from ..tables.cells import fold
+from ..features.space import FeatureSpace, basis_setting
+from ..tables.columns import Column, read_arms
+from ..tables.table import Table
 
 # %% ../../nbs/internals/designs/arms.ipynb #2544650a
 def _summaries(estimator: ArmEstimator, runs: Runs, treatment: int, question: Question) -> Array:
@@ -69,7 +69,7 @@ def _fit(estimator: ArmEstimator, run: Runs, treatment: int, question: Question)
     return Fit.of(summary, y.mean(), treated.mean(), "yes/no" if yes_no else run.scale, mean_error)
 
 
-def _estimate(engine: "ArmsEngine", table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Estimates:
+def _estimate(engine: "ArmsEngine", table: Table, arms: Array, outcomes: Array, question: Question) -> Estimates:
     coded, codes, y, notes = read_experiment(engine, table, arms, outcomes, question)
     known, shrinkage = np.isfinite(y), engine.estimator.shrinkage
     run = Runs(coded[None, known], codes[None, known], y[None, known], is_ratio=question.denominator is not None)
@@ -138,17 +138,14 @@ class ArmsEngine(Engine):
             "uses_forecast": self.space.forecast is not None,
         }
 
+    def model_settings(self) -> dict[str, Any]:
+        return basis_setting(self.space.sieve)
+
     def label(self, arms: Any) -> Array:
         return np.array(["control", *self.treatments], object)[as_indices(np.asarray(arms, float))]
 
-    def read_arms(self, values: pd.Series) -> Array:
-        codes = values.astype(object).map(fold).map({fold(name): code for code, name in self.arm_names.items()})
-        if codes.isna().any():
-            raise InputError(
-                f"The arms in {values.name!r} must be {listing(self.arm_names.values())}, but they hold"
-                f" {listing(values[codes.isna()].unique())}."
-            )
-        return codes.to_numpy(float)
+    def read_arms(self, column: Column, may_be_free: bool = False) -> Array:
+        return read_arms(column, self.arm_names, may_be_free)
 
     def gap_margins(self) -> Margins:
         return self.space.margins
@@ -175,7 +172,7 @@ class ArmsEngine(Engine):
         self.allocator.accept(tally, self.space(coded[first:]), as_indices(arms))
         return arms, tally
 
-    def estimate(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Estimates:
+    def estimate(self, table: Table, arms: Array, outcomes: Array, question: Question) -> Estimates:
         return _estimate(self, table, arms, outcomes, question)
 
     def estimate_runs(self, runs: Runs, method: str, level: float) -> Array:

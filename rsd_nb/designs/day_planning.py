@@ -281,5 +281,6 @@ def plan_dynamic(
     table = as_table(history, categorical)
     log = read_log(table, day, interval, arm, covariates, outcome, categorical, denominator, time, day_start)
     return DynamicDesign(
-        build_day_engine(log, n_days, solver, options), habits=Habits.of(table, None if denominator else log.y)
+        build_day_engine(log, n_days, solver, options),
+        habits=Habits.of(table, None if denominator else log.y, time or day),
     )

@@ -3,92 +3,84 @@
 # %% auto #0
 __all__ = ['complete_days', 'day_estimand', 'IntervalEngine', 'DayEngine']
 
-# %% ../../nbs/internals/designs/days.ipynb #2d630366
+# %% ../../nbs/internals/designs/days.ipynb #d72732de
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..bandit.allocation import Allocator, Tally
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_choice
 from .doubts import drift_warnings, outcome_warnings
-from .engine import Engine, Question, Runs, Unit
+from .engine import Engine, Places, Question, Runs
 from .observations import Observed, build_estimate, measure, read_experiment
 from ..estimators.days import DayEstimator
 from ..estimators.hidden_carryover import HIDDEN_CARRYOVER_LEVEL, hidden_carryover_p_value
 from ..estimators.results import Estimate, Fit
 from ..features.coding import Coder, ColumnRole, expand
 from ..features.day_space import DaySpace
-from ..features.logs import Calendar, day_numbers, interval_key
 from ..features.sieves import Margins
-from ..tables.cells import fold
-from ..tables.columns import find_column, ordered_column
-from ..tables.periods import timestamps
+from ..features.space import basis_setting
+from ..tables.columns import Column
+from ..tables.intervals import Calendar, day_numbers
+from ..tables.table import Table
 from ..theory.mse import with_intercept
 
-# %% ../../nbs/internals/designs/days.ipynb #a3de64ff
-def _check_next(calendar: Calendar, unit: Unit, position: int) -> None:
-    day, t = divmod(position, len(calendar.labels))
-    for name, value in unit.items():
-        if fold(name) == fold(calendar.interval) and calendar.slot(value) != t:
-            raise InputError(
-                f"Day {day + 1}, interval {calendar.labels[t]} is next, not interval {value}. Assign every interval"
-                " in order."
-            )
-
-
-def _date_of(value: str) -> pd.Timestamp | str:
-    try:
-        return timestamps(pd.DataFrame({"day": [value]}), "day").iloc[0].normalize()
-    except InputError:
-        return fold(value)
-
-
-def _check_day(calendar: Calendar, position: int, given: str, previous: str) -> None:
-    """A unit is on the day of the one before it, unless it starts a day."""
-    day, t = divmod(position, len(calendar.labels))
-    now, before = _date_of(given), _date_of(previous)
-    given, previous = (text.removesuffix(" 00:00:00") for text in (given, previous))
-    past_midnight = t and calendar.midnights(t) > calendar.midnights(t - 1)
-    if t and now != before and not past_midnight:
+# %% ../../nbs/internals/designs/days.ipynb #74223c1c
+def _check_intervals(calendar: Calendar, intervals: Column, position: int) -> None:
+    days, expected = np.divmod(position + np.arange(len(intervals)), len(calendar.labels))
+    if (wrong := calendar.slots(intervals) != expected).any():
+        row = int(wrong.argmax())
         raise InputError(
-            f"Day {day + 1} is {previous}, and lacks interval {calendar.labels[t]}, so {given} cannot come yet."
+            f"Day {days[row] + 1}, interval {calendar.labels[expected[row]]} is next, not interval"
+            f" {intervals.spelt()[row]}{intervals.at(row)}. Assign every interval in order."
         )
-    if not t and now == before and not calendar.midnights(-1):
-        raise InputError(f"Day {day} is complete, so the next unit cannot be on {given} too.")
 
 
-def _check_order(calendar: Calendar, table: pd.DataFrame) -> None:
-    if not {fold(calendar.day), fold(calendar.interval)} <= {fold(name) for name in table.columns}:
+def _check_days(calendar: Calendar, days: Column, position: int, previous: Column | None) -> None:
+    """A unit is on the day of the one before it, unless it starts a day."""
+    keys = [*(calendar.day_keys(previous) if previous else [None]), *calendar.day_keys(days)]
+    written = [*(previous.spelt() if previous else [None]), *days.spelt()]
+    for row, (before, now) in enumerate(zip(keys, keys[1:], strict=False)):
+        if before is None or now is None:
+            continue
+        day, t = divmod(position + row, len(calendar.labels))
+        earlier, given = (str(text).removesuffix(" 00:00:00") for text in written[row : row + 2])
+        past_midnight = t and calendar.midnights(t) > calendar.midnights(t - 1)
+        if t and now != before and not past_midnight:
+            raise InputError(
+                f"Day {day + 1} is {earlier}, and lacks interval {calendar.labels[t]}, so {given}{days.at(row)} cannot"
+                " come yet."
+            )
+        if not t and now == before and not calendar.midnights(-1):
+            raise InputError(f"Day {day} is complete, so the next unit{days.at(row)} cannot be on {given} too.")
+
+
+def _check_whole_table(calendar: Calendar, table: Table) -> None:
+    if not table.has(calendar.day, calendar.interval):
         return
-    column = table[find_column(table.columns, calendar.interval, "interval column")]
+    dates, intervals = table.column(calendar.day, "day column"), table.column(calendar.interval, "interval column")
+    if calendar.is_timestamp and np.isnan(calendar.days(dates)).any():  # the times are optional
+        return
+    days, day_labels = day_numbers(dates)
     if calendar.is_timestamp:
-        try:
-            times = timestamps(table, calendar.day)
-        except InputError:  # the times are optional
-            return
-        start = pd.Timedelta(hours=float(interval_key(calendar.labels[0])))
-        table, column = (times - start).dt.normalize().to_frame(), times.dt.time
-    days, day_labels = day_numbers(table, calendar.day)
-    slots, labels = pd.factorize(column, use_na_sentinel=False)
-    known = [calendar.slot(label) for label in labels]
-    if None in known:  # other names for the intervals, which must then be in their own order
-        slots, labels = ordered_column(column.to_frame(), str(column.name), "interval column")
-    else:
-        slots, labels = np.array(known, int)[slots], list(calendar.labels)
+        _, firsts, days = np.unique(calendar.days(dates), return_index=True, return_inverse=True)
+        day_labels = [day_labels[day] for day in day_numbers(dates)[0][firsts]]
+    slots, labels = calendar.slots(intervals), list(calendar.labels)
+    if (slots < 0).any():  # other names for the intervals, which must then be in their own order
+        slots, labels = intervals.ranks("interval column")
     expected_days, expected_slots = divmod(np.arange(len(table)), len(calendar.labels))
     wrong = (days != expected_days) | (slots != expected_slots)
     if wrong.any():
         i = wrong.argmax()
         raise InputError(
-            f"Row {i + 1} is day {day_labels[days[i]]}, interval {labels[slots[i]]}, which is out of place. "
+            f"Row {dates.row(i)} is day {day_labels[days[i]]}, interval {labels[slots[i]]}, which is out of place. "
             f"Give all {len(calendar.labels)} intervals of each day once, in time order."
         )
 
-# %% ../../nbs/internals/designs/days.ipynb #48b1969e
+
 def complete_days(y: Array, intervals: int, missing: str, washout: int = 0) -> tuple[Array, Array, list[str]]:
     """The rows (days, T) of every whole day, which of those days have all their measured outcomes, and a note."""
     days, extra = divmod(len(y), intervals)
@@ -116,7 +108,7 @@ _THROUGH_COVARIATES = [
 ]
 
 
-def _estimate_days(engine: "DayEngine", table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Estimate:
+def _estimate_days(engine: "DayEngine", table: Table, arms: Array, outcomes: Array, question: Question) -> Estimate:
     method, p = question.method, engine.space.p
     coded, signs, y, notes = engine.read(table, arms, outcomes, question)
     rows, complete, dropped = complete_days(y, engine.allocator.intervals, question.missing)
@@ -163,17 +155,36 @@ class IntervalEngine(Engine):
         settings |= {"n_days": self.allocator.n, "intervals": self.allocator.intervals}
         return settings | {"carryover": carryover, "washout": washout}
 
-    def encode_unit(self, unit: Unit, position: int) -> Array:
-        coded = self.coder.encode_unit(unit)
-        _check_next(self.calendar, unit, position)
-        return coded
+    def model_settings(self) -> dict[str, Any]:
+        return {"day_start": float(self.calendar.hours[0])} if self.calendar.is_timestamp else {}
 
     @property
     def time_column(self) -> str:
         return self.calendar.day
 
-    def check_time(self, position: int, given: str, previous: str) -> None:
-        _check_day(self.calendar, position, given, previous)
+    @property
+    def place_columns(self) -> tuple[str, ...]:
+        return self.calendar.day, self.calendar.interval
+
+    def _places(self, table: Table, slots: Array) -> Places:
+        calendar, days = self.calendar, self.calendar.days(table.column(self.calendar.day, "day column"))
+        ticks = np.where(slots < 0, np.nan, days * len(calendar.labels) + slots)
+        return Places(np.zeros(len(table), int), ticks, calendar.hourly(days, slots))
+
+    def places(self, table: Table) -> Places:
+        return self._places(table, self.calendar.slots(table.column(self.calendar.interval, "interval column")))
+
+    def stored_places(self, table: Table) -> Places:
+        return self._places(table, np.arange(len(table)) % len(self.calendar.labels))
+
+    def unit_names(self, table: Table) -> list[str]:
+        return self.calendar.names(table)
+
+    def check_order(self, table: Table, position: int, previous: Column | None = None) -> None:
+        if (intervals := table.get(self.calendar.interval)) is not None:
+            _check_intervals(self.calendar, intervals, position)
+        if (days := table.get(self.calendar.day)) is not None:
+            _check_days(self.calendar, days, position, previous)
 
     def history_margins(self) -> Margins:
         return self.margins
@@ -188,13 +199,13 @@ class IntervalEngine(Engine):
         arms = [self.allocator.assign(tally, self.features(unit, tally.now[1]), coin) for unit, coin in units]
         return np.concatenate(arms), tally
 
-    def read(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Observed:
+    def read(self, table: Table, arms: Array, outcomes: Array, question: Question) -> Observed:
         check_choice("method", question.method, ["shrinkage", "ols"])
         if question.population == "history":
             raise InputError(
                 "A design of days estimates the effect for the experiment's own days. Leave out population."
             )
-        _check_order(self.calendar, table)
+        _check_whole_table(self.calendar, table)
         return read_experiment(self, table, arms, outcomes, question)
 
 # %% ../../nbs/internals/designs/days.ipynb #150d6e4c
@@ -215,6 +226,9 @@ class DayEngine(IntervalEngine):
     def describe(self) -> dict[str, Any]:
         return self.settings(self.nu2, self.allocator.randomness, "covariates", washout=0)
 
+    def model_settings(self) -> dict[str, Any]:
+        return super().model_settings() | basis_setting(self.space.sieve)
+
     def features(self, coded: Array, t: int) -> Array:
         s = self.space.standardize(expand(coded, self.coder), t)
         return self.space.at(s, t) if self.allocator.rule.uses_basis else with_intercept(s)
@@ -230,7 +244,7 @@ class DayEngine(IntervalEngine):
     def observe(self, tally: Tally, position: int, outcome: float) -> None:
         self.allocator.rule.observe(tally, position, outcome)
 
-    def estimate(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Estimate:
+    def estimate(self, table: Table, arms: Array, outcomes: Array, question: Question) -> Estimate:
         return _estimate_days(self, table, arms, outcomes, question)
 
     def estimate_runs(self, runs: Runs, method: str, level: float) -> Array:

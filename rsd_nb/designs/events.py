@@ -7,10 +7,11 @@ __all__ = ['IncompleteUnits', 'CovariateChange', 'NamedOutcome', 'Habits']
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from ..core.arrays import Array
-from ..tables.files import Reading
+from ..tables.cadence import still_holds
+from ..tables.habits import Gathering, Reading
+from ..tables.table import Table
 
 # %% ../../nbs/internals/designs/events.ipynb #8e2abd2d
 @dataclass(frozen=True)
@@ -42,13 +43,24 @@ class Habits:
     outcome_range: tuple[float, ...] = ()  # the history's least and greatest
     unit_column: str | None = None
     outcome_column: str | None = None
+    keep: tuple[str, ...] = ()
+    gathering: Gathering | None = None
+    history_end: float | None = None  # its latest time, as its clock counts
 
     @classmethod
-    def of(cls, history: pd.DataFrame, y: Array | None) -> "Habits":
-        known = np.zeros(0) if y is None else y[np.isfinite(y)]
-        extremes = (float(known.min()), float(known.max())) if len(known) else ()
-        return cls(**vars(Reading.of(history)), outcome_range=extremes)
+    def of(cls, history: Table, y: Array | None, time: str | None = None) -> "Habits":
+        known, reading, times = np.zeros(0) if y is None else y[np.isfinite(y)], history.reading, history.get(time)
+        instants = np.zeros(0) if times is None else times.instants(dated=times.dates is not None)
+        return cls(
+            decimal=reading.decimal or None,
+            date_order=reading.date_order or (times.date_order if times is not None else None),
+            encoding=reading.encoding,
+            outcome_range=(float(known.min()), float(known.max())) if len(known) else (),
+            keep=reading.keep,
+            gathering=still_holds(history.gathering, times),
+            history_end=float(np.nanmax(instants)) if np.isfinite(instants).any() else None,
+        )
 
     @property
     def reading(self) -> Reading:
-        return Reading(self.decimal, self.date_order, self.encoding)
+        return Reading(self.decimal, self.date_order, self.encoding, self.keep)

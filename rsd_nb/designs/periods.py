@@ -13,14 +13,15 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.inputs import InputError, listing
 from .doubts import feedback_warnings
-from .engine import Runs
+from .engine import Places, Runs
 from .observations import measure
 from .units import UnitEngine
 from ..estimators.periods import PeriodEstimator, Sample
 from ..estimators.results import TMixture
 from ..estimators.shrinkage import Shrinkage
-from ..features.clock import Clock
 from ..schedules.search import lag_columns
+from ..tables.clock import Clock
+from ..tables.table import Table
 from ..theory.mse import with_intercept
 
 # %% ../../nbs/internals/designs/periods.ipynb #5c10d15f
@@ -39,6 +40,29 @@ class PeriodEngine(UnitEngine):
     @property
     def clock(self) -> Clock | None:
         return self.history_clock
+
+    @property
+    def period_clock(self) -> Clock | None:
+        return self.clock
+
+    @property
+    def place_columns(self) -> tuple[str, ...]:
+        return (self.clock.column,) if self.clock else ()
+
+    def places(self, table: Table) -> Places:
+        assert self.clock
+        instants = table.column(self.clock.column, "time column").instants(self.clock.dated)
+        return Places(np.zeros(len(table), int), self.clock.ticks_of(instants), self.clock.hourly(instants))
+
+    def unit_names(self, table: Table) -> list[str]:
+        assert self.clock
+        return self.clock.labels(
+            self.clock.ticks_of(self.clock.instants(table.column(self.clock.column, "time column")))
+        )
+
+    @property
+    def counts_repeated_hour(self) -> bool:
+        return True
 
     @property
     def carryover(self) -> int:

@@ -285,6 +285,7 @@ def plan(
     treatments: Sequence[str] | None = None,
     shares: Shares | None = None,
     carryover: int | None = None,
+    week_ending: bool = False,
     denominator: str | None = None,
     basis: Basis | None = None,
     nu2: float | tuple[float, float] | None = None,
@@ -305,6 +306,7 @@ def plan(
       optional, and nothing is trained.
     - `carryover`: with `time`, the number of periods after its own in which an arm may still act. The estimate is then
       the lasting effect. Left out, it is 0, with a warning.
+    - `week_ending`: the dates of a weekly history are the last days of their weeks, not the first.
     - `treatments`: the names of up to seven, each to be compared with "control". The result is then an `ArmsDesign`.
       `shares` gives the arms' relative sizes, control first or by name; they are equal by default.
     - `denominator`: a column by whose sum the outcome's sum is divided, for a ratio such as orders per visit.
@@ -328,8 +330,8 @@ def plan(
         treatments=treatments, shares=shares,
     )  # fmt: skip
     table = as_table(history, categorical)
-    past = read_past(table, covariates, outcome, time, arm, categorical, denominator)
+    past = read_past(table, covariates, outcome, time, arm, categorical, denominator, week_ending)
     engine = build_engine(past, n, solver, options)
     if past.consecutive:
         warn_of_carryover(carryover, engine.solver)
-    return (ArmsDesign if isinstance(engine, ArmsEngine) else Design)(engine, habits=Habits.of(table, past.y))
+    return (ArmsDesign if isinstance(engine, ArmsEngine) else Design)(engine, habits=Habits.of(table, past.y, time))

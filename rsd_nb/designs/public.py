@@ -7,6 +7,7 @@ __all__ = ['Values', 'DESIGNS', 'answer', 'BaseDesign', 'save_design', 'Run', 'D
 # %% ../../nbs/internals/designs/public.ipynb #d494b3f5
 import os
 import sqlite3
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
@@ -20,11 +21,11 @@ from ..core.display import settings_html
 from ..core.inputs import InputError, check_seed, listing
 from ..core.threads import one_thread
 from .arms import ArmsEngine
+from .arrivals import filled, first_rows, new_periods, pinned_arms, single_unit
 from .days import DayEngine, IntervalEngine
 from .engine import Engine, Question, Unit, check_room
-from .enrolment import Enrolment, plan_batches, read_fixed, replay
+from .enrolment import Enrolment, plan_batches, replay
 from .events import Habits
-from .observations import aligned
 from .periods import PeriodEngine
 from .records import to_record
 from .site_analysis import SiteEstimate
@@ -32,12 +33,12 @@ from .sites import SiteEngine
 from .units import UnitEngine
 from .whole_days import WholeDayEngine
 from ..estimators.results import Estimate, Estimates, with_warnings
-from ..features.gaps import fill_table, fill_unit
 from ..storage.corrections import Notice
 from ..storage.database import create_file
 from ..storage.documents import new_file
 from ..storage.events import append_event
 from ..tables.files import Source, as_table
+from ..tables.table import Table
 
 # %% ../../nbs/internals/designs/public.ipynb #0003e592
 Values: TypeAlias = (
@@ -45,19 +46,9 @@ Values: TypeAlias = (
 )  # one for each row, or a column's name
 
 
-def _filled(engine: Engine, units: Source, allow_incomplete: bool) -> tuple[pd.DataFrame, Array]:
-    """The units as a table, and which rows had gaps."""
-    table = as_table(units, engine.coder.categorical)
-    return fill_table(engine.gap_margins(), table) if allow_incomplete else (table, np.zeros(len(table), bool))
-
-
-def _pinned(engine: Engine, table: pd.DataFrame, fixed: Any) -> Array:
-    return np.zeros(len(table)) if fixed is None else read_fixed(engine, aligned(fixed, table, "fixed"))
-
-
 @one_thread
 def answer(
-    design: "BaseDesign", table: pd.DataFrame, arms: Values, outcomes: Values, question: Question, incomplete: Array
+    design: "BaseDesign", table: Table, arms: Array, outcomes: Array, question: Question, incomplete: Array
 ) -> Any:
     """The estimate, with what must be said of fixed or incomplete units, and of corrections to the estimator."""
     fit = design.engine.estimate(table, arms, outcomes, question)
@@ -115,18 +106,19 @@ class BaseDesign:
 
         Row i sees rows 0 to i only, unless they are assigned `together`, with all in view. `fixed` gives some rows'
         arms, as a column's name or a value for each row, missing where it is free. `allow_incomplete` assigns a unit
-        with a missing covariate or a new level, in place of an error.
+        with a missing covariate or a new level, in place of an error. Rows of one period get the same arm.
         """
-        table, incomplete = _filled(self.engine, units, allow_incomplete)
-        coded = self.engine.coder.encode(table)
-        check_room(self.engine, len(coded))
-        if not len(coded):
-            return self.engine.label([])
-        if self.engine.reads_outcomes:
+        engine, given = self.engine, self._table(units)
+        table, incomplete = filled(engine, given, allow_incomplete)
+        coded, pinned = engine.coder.encode(table), pinned_arms(engine, given, fixed)
+        rows, unit_of_row = np.unique(first_rows(engine, table, np.c_[coded, pinned]), return_inverse=True)
+        check_room(engine, len(rows))
+        if not len(rows):
+            return engine.label([])
+        if engine.reads_outcomes:
             raise InputError(f"Solver {self.solver!r} reads outcomes as it goes. Use start(), assign() and observe().")
-        pinned = _pinned(self.engine, table, fixed)
-        batches = plan_batches(self.engine, 0, pinned, incomplete, together)
-        return self.engine.label(replay(self.engine, check_seed(seed), coded, pinned, batches))
+        batches = plan_batches(engine, 0, pinned[rows], incomplete[rows], together)
+        return engine.label(replay(engine, check_seed(seed), coded[rows], pinned[rows], batches)[unit_of_row])
 
     def start(self, seed: int | None = None) -> "Run":
         """Begin assigning one unit at a time. With the same seed, the arms are those of `allocate`."""
@@ -149,11 +141,16 @@ class BaseDesign:
         "ols" is the estimator of Wen et al. (2026). missing="drop" leaves out units without an outcome, or their days.
         With `denominator`, the effect is on sum(outcomes) / sum(denominator).
         """
-        return self._estimate(units, arms, outcomes, Question(method, level, missing, denominator, population))
+        return self._estimate(
+            units, arms, outcomes, Question(method, level, missing, population=population), denominator
+        )
 
     def save(self, path: str | os.PathLike[str], seed: int | None = None) -> None:
         """Write a file for `load`, `Experiment` and the `rsd` commands, which will assign with this seed."""
         save_design(self, path, seed, replace_unused=True)
+
+    def _table(self, units: Source) -> Table:
+        return as_table(units, self.engine.coder.categorical, self.habits.reading)
 
     def _estimate(
         self,
@@ -161,13 +158,29 @@ class BaseDesign:
         arms: Values,
         outcomes: Values,
         question: Question,
+        denominator: Values | None = None,
+        weights: Values | None = None,
         together: bool = False,
         fixed: Values | None = None,
         allow_incomplete: bool = False,
     ) -> Any:
-        table, incomplete = _filled(self.engine, units, allow_incomplete)
-        batches = plan_batches(self.engine, 0, _pinned(self.engine, table, fixed), incomplete, together)
-        return answer(self, table, arms, outcomes, replace(question, batches=tuple(batches)), incomplete)
+        engine, given = self.engine, self._table(units)
+
+        def numbers(values: Values | None, what: str) -> Any:
+            return None if values is None else given.beside(values, what).numbers("outcome")
+
+        table, incomplete = filled(engine, given, allow_incomplete)
+        if not engine.has_schedule:
+            first_rows(engine, table, np.arange(len(table))[:, None])
+        batches = plan_batches(engine, 0, pinned_arms(engine, given, fixed), incomplete, together)
+        signs, y = engine.read_arms(given.beside(arms, "arms")), numbers(outcomes, "outcomes")
+        question = replace(
+            question,
+            denominator=numbers(denominator, "denominator"),
+            weights=numbers(weights, "weights"),
+            batches=tuple(batches),
+        )
+        return answer(self, table, signs, y, question, incomplete)
 
     def _repr_html_(self) -> str:
         return settings_html(type(self).__name__, self.describe())
@@ -191,32 +204,37 @@ class Run:
 
     def __init__(self, design: BaseDesign, seed: int) -> None:
         self.design, self.seed = design, seed
-        self._enrolment = Enrolment(design.engine, seed)
+        self._enrolment, self._periods = Enrolment(design.engine, seed), Counter[float]()
 
     @property
     def assigned(self) -> int:
         """The number of units so far."""
         return self._enrolment.assigned
 
-    def _assign(self, coded: Array, pinned: Array, incomplete: Array, together: bool) -> Array:
-        batches = plan_batches(self.design.engine, self.assigned, pinned, incomplete, together)
-        return self.design.engine.label(self._enrolment.assign(coded, pinned, batches))
+    def _assign(self, given: Table, pinned: Array, together: bool, allow_incomplete: bool) -> Array:
+        engine = self.design.engine
+        table, incomplete = filled(engine, given, allow_incomplete)
+        coded, periods = engine.coder.encode(table), new_periods(engine, table, self._periods)
+        batches = plan_batches(engine, self.assigned, pinned, incomplete, together)
+        arms = self._enrolment.assign(coded, pinned, batches)
+        self._periods += periods
+        return engine.label(arms)
 
     def assign(self, unit: Unit, *, fixed: int | str | None = None, allow_incomplete: bool = False) -> int | str:
         """The arm of the next unit, given its covariates: +1 or -1, or its name. The options are as in `allocate`."""
         engine = self.design.engine
-        unit, gaps = fill_unit(engine.gap_margins(), unit) if allow_incomplete else (unit, {})
-        pinned = np.zeros(1) if fixed is None else read_fixed(engine, [fixed])
-        return self._assign(engine.encode_unit(unit, self.assigned)[None], pinned, np.array([bool(gaps)]), False).item()
+        table = single_unit(engine, unit, self.design.habits.reading, allow_incomplete)
+        engine.check_order(table, self.assigned)
+        pinned = pinned_arms(engine, table, None if fixed is None else [fixed])
+        return self._assign(table, pinned, False, allow_incomplete).item()
 
     @one_thread
     def assign_many(
         self, units: Source, *, together: bool = False, fixed: Values | None = None, allow_incomplete: bool = False
     ) -> Array:
         """The arms of the next rows. With `together` they are balanced jointly, and against the earlier units."""
-        engine = self.design.engine
-        table, incomplete = _filled(engine, units, allow_incomplete)
-        return self._assign(engine.coder.encode(table), _pinned(engine, table, fixed), incomplete, together)
+        table = self.design._table(units)
+        return self._assign(table, pinned_arms(self.design.engine, table, fixed), together, allow_incomplete)
 
     def observe(self, outcome: float, position: int | None = None) -> None:
         """Report the outcome of the latest unit, or of the one at `position` from 0. Only TMDP and NMDP use it."""
@@ -255,8 +273,8 @@ class Design(BaseDesign):
         interactive model averages the effect over: the "history" (the default), or the "experiment".
         Repeat any `together`, `fixed` and `allow_incomplete` of `allocate`, so that replays and warnings are right.
         """
-        question = Question(method, level, missing, denominator, population, weights, replays, seed)
-        return self._estimate(units, arms, outcomes, question, together, fixed, allow_incomplete)
+        question = Question(method, level, missing, population=population, replays=replays, seed=seed)
+        return self._estimate(units, arms, outcomes, question, denominator, weights, together, fixed, allow_incomplete)
 
 # %% ../../nbs/internals/designs/public.ipynb #35ddaed8
 class ArmsDesign(Design):
@@ -289,8 +307,8 @@ class ArmsDesign(Design):
 
         With `simultaneous`, the intervals hold all at once. The rest is as in `Design.estimate`.
         """
-        question = Question(method, level, missing, denominator, population, simultaneous=simultaneous)
-        return self._estimate(units, arms, outcomes, question, together, fixed, allow_incomplete)
+        question = Question(method, level, missing, population=population, simultaneous=simultaneous)
+        return self._estimate(units, arms, outcomes, question, denominator, None, together, fixed, allow_incomplete)
 
 # %% ../../nbs/internals/designs/public.ipynb #85206c57
 class DynamicDesign(BaseDesign):
@@ -340,10 +358,10 @@ class SiteDesign(BaseDesign):
         fixed: Values | None = None,
         allow_incomplete: bool = False,
     ) -> Array:
-        """+1 or -1 for each row, by its site and time. Without a planned `start`, the earliest time is period 1."""
+        """+1 or -1 for each row, by its site and the period that holds its time. Without `start`, the earliest is 1."""
         if together or fixed is not None:
             raise InputError("A site design's arms follow its schedule, so together and fixed do not apply.")
-        cells = self.engine.coder.cells(as_table(units, self.engine.coder.categorical))
+        cells = self.engine.coder.cells(self._table(units))
         return self.engine.allocate(cells, coins(check_seed(seed), 1)).astype(int) if len(cells) else np.zeros(0, int)
 
     def estimate(
@@ -367,8 +385,8 @@ class SiteDesign(BaseDesign):
         effects. "randomization" needs 40 schedules, and no carryover; `replays` and `seed` sample a baseline's.
         An absent row is left out, and so is an empty outcome with missing="drop". Ratios are not supported.
         """
-        question = Question(method, level, missing, denominator, population, None, replays, seed)
-        return self._estimate(units, arms, outcomes, question, allow_incomplete=allow_incomplete)
+        question = Question(method, level, missing, population=population, replays=replays, seed=seed)
+        return self._estimate(units, arms, outcomes, question, denominator, allow_incomplete=allow_incomplete)
 
 # %% ../../nbs/internals/designs/public.ipynb #09f4403b
 DESIGNS: dict[type[Engine], type[BaseDesign]] = {

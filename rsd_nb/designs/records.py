@@ -44,12 +44,10 @@ from ..estimators.shrinkage import Shrinkage, ShrinkagePrior
 from ..estimators.site_effects import SiteSettings
 from ..estimators.sites import SiteEstimator
 from ..estimators.sizes import SizeModel
-from ..features.clock import Clock
 from ..features.coding import Coder, ColumnRole
 from ..features.day_space import DaySpace
 from ..features.learning import CurveGroups, Forecast, PenaltySearch
 from ..features.legendre import LegendreSieve
-from ..features.logs import Calendar
 from ..features.panel import Panel, PanelCoder
 from ..features.series import SeriesNoise
 from ..features.sieves import BasisFunction, CustomSieve, Margins, RankSieve, SplineSieve
@@ -60,6 +58,9 @@ from ..features.timetable import Timetable
 from ..schedules.search import ScheduleRule
 from ..schedules.sites import RandomSplit, SchedulePool, SiteCoin
 from ..storage.schema import field_types
+from ..tables.clock import Clock, ShiftedClock
+from ..tables.habits import Gathering, RowPattern
+from ..tables.intervals import Calendar
 
 # %% ../../nbs/internals/designs/records.ipynb #6a827db4
 CLASSES: dict[str, Any] = {
@@ -69,6 +70,7 @@ CLASSES: dict[str, Any] = {
     "whole_days": WholeDayEngine,
     "even_allocator": EvenAllocator,
     "clock": Clock,
+    "shifted_clock": ShiftedClock,
     "series_noise": SeriesNoise,
     "schedule_rule": ScheduleRule,
     "size_model": SizeModel,
@@ -136,7 +138,10 @@ CLASSES: dict[str, Any] = {
     "arm_allocator": ArmAllocator,
     "arm_balance": ArmBalance,
     "arm_estimator": ArmEstimator,
-    "habits": Habits,
+    "table_habits": Habits,
+    "habits": Habits,  # read only
+    "gathering": Gathering,
+    "row_pattern": RowPattern,
     "batch": Batch,
     "joint_search": JointSearch,
     "incomplete_units": IncompleteUnits,

@@ -15,7 +15,7 @@ import pandas as pd
 from ..core.arrays import Array, coins
 from ..core.inputs import InputError, check_choice, check_count, listing
 from .engine import Question
-from .observations import aligned, build_estimate, read_outcomes
+from .observations import build_estimate
 from ..estimators.randomization import randomization_summary
 from ..estimators.results import Estimate, Fit
 from ..estimators.sites import SiteEstimator, SiteFit, without_outliers
@@ -24,7 +24,7 @@ from ..features.factors import row_means
 from ..features.panel import Panel, PanelCoder
 from ..schedules.search import lag_columns
 from ..schedules.sites import SiteRule
-from ..tables.columns import read_arms
+from ..tables.table import Table
 
 # %% ../../nbs/internals/designs/site_analysis.ipynb #1301d0f1
 _SITE_COLUMNS = ("site", "ate", "se", "low", "high", "p_value")
@@ -76,12 +76,14 @@ def _check_question(question: Question) -> None:
         raise InputError("A site design estimates the effect in the experiment's own periods. Leave out population.")
 
 
-def read_rows(coder: PanelCoder, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> list[Array]:
-    """The coded rows, their arms and their outcomes."""
+def read_rows(
+    coder: PanelCoder, table: Table, signs: Array, y: Array, question: Question
+) -> tuple[Array, Array, Array, list[str]]:
+    """The coded rows, their arms and their outcomes, and a note of any that were left out."""
     _check_question(question)
-    coded, signs = coder.encode(table), read_arms(aligned(arms, table, "arms"))
-    y = read_outcomes(aligned(outcomes, table, "outcomes"))
-    coder.check_distinct(coded)
+    coded = coder.encode(table)
+    used, notes = coder.first_passes(table, coded)
+    coded, signs, y = coded[used], signs[used], y[used]
     if question.missing == "raise" and np.isnan(y).any():
         raise InputError(
             f"The outcome is missing for {coder.cell_names(coded[np.isnan(y)])}. Supply it, or pass missing='drop' to"
@@ -89,7 +91,7 @@ def read_rows(coder: PanelCoder, table: pd.DataFrame, arms: Any, outcomes: Any, 
         )
     if not np.isfinite(y).any():
         raise InputError("There are no outcomes yet, so no effect can be estimated.")
-    return [coded, signs, y]
+    return coded, signs, y, notes
 
 
 def as_trial(coded: Array, signs: Array, y: Array, taking_part: Array, start: int, carryover: int) -> Trial:

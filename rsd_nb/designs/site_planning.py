@@ -10,7 +10,6 @@ from datetime import date
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, as_names, check_between, check_count, check_seed, listing, warn
@@ -35,7 +34,11 @@ from rsd_nb.schedules.sites import (
     search_splits,
     search_switching,
 )
+from ..tables.clock import DAY, WEEK
+from ..tables.columns import Cell
 from ..tables.files import Source, as_table
+from ..tables.habits import Reading
+from ..tables.wide import as_long
 
 # %% ../../nbs/internals/designs/site_planning.ipynb #67d5a43e
 SITE_SOLVERS = ("dp", "coin", "alternation", "split")
@@ -96,7 +99,9 @@ def _taking_part(history: PanelHistory, named: Collection[Any] | None) -> Array:
     closed = known[:, -_SILENT_PERIODS:].sum(axis=1) == 0
     chosen = np.flatnonzero(~closed)
     if named is not None:
-        chosen = np.unique([coder.site_number(name) for name in ([named] if np.isscalar(named) else named)])
+        chosen = np.unique(
+            [coder.site_numbers(Cell("sites", name, Reading())) for name in ([named] if np.isscalar(named) else named)]
+        )
         if not len(chosen):
             raise InputError("sites is empty. Name the sites that take part, or leave it out for all of them.")
     if len(silent := np.flatnonzero(closed) if named is None else chosen[closed[chosen]]):
@@ -114,7 +119,19 @@ def _taking_part(history: PanelHistory, named: Collection[Any] | None) -> Array:
 def _start(history: PanelHistory, start: Any) -> int | None:
     if start is None:
         return None
-    period = history.coder.timetable.periods(pd.Series([start]))[0]
+    clock = history.coder.clock
+    instant = clock.instants(Cell("start", start, history.reading))
+    tick = clock.ticks_of(instant)
+    if (
+        clock.dated
+        and clock.step % WEEK == 0
+        and instant // DAY * DAY not in (clock.starts(tick), clock.origin + tick * clock.step)
+    ):
+        warn(
+            f"start is {start}, so the experiment begins with the period that holds it: {clock.extent(int(tick[0]))}."
+            " If the history's dates are the last days of their weeks, plan again with week_ending (--week-ending)."
+        )
+    period = history.coder.timetable.periods(tick)[0]
     if np.isnan(period):
         raise InputError(f"start is {start}, but no site was ever open at that time of the week in the history.")
     return int(period)
@@ -177,6 +194,7 @@ def plan_sites(
     *,
     switch: bool = True,
     start: str | date | float | None = None,
+    week_ending: bool = False,
     solver: str = "dp",
     nu2: float | None = None,
     categorical: Collection[str] = (),
@@ -184,7 +202,7 @@ def plan_sites(
 ) -> SiteDesign:
     """Plan `n` periods at several sites, from a table with a row for each `site` and `time`, and its `outcome`.
 
-    Sites must not affect one another.
+    A column for each site will do too. Sites must not affect one another.
 
     - `sites`: those that take part; by default, all. The rest stay untreated and serve as controls.
     - `covariates`: columns that no arm can affect, such as the weather. `categorical` names those that are labels.
@@ -192,15 +210,16 @@ def plan_sites(
       effect. Left out, it is 0, with a warning.
     - `seed`: seeds the search. The schedule is drawn with a seed of its own.
     - `switch`: False treats half of the sites throughout, and compares each site with its own past.
-    - `start`: the time of the first period. Left out, it is that of the first unit.
+    - `week_ending`: the dates of a weekly history are the last days of their weeks, not the first.
+    - `start`: any time in the first period. Left out, it is that of the first unit.
     - `solver`: "dp", or a baseline: "coin" for each site-period, "alternation" of all together, or a random "split".
     - `nu2`: the variance of the covariates' curves that the history missed, over that of a site's own noise.
     - `treatments`: not supported, and refused.
     """
     refuse_treatments(treatments, "sites")
     options = SiteOptions(sites=sites, switch=switch, carryover=carryover, start=start, nu2=nu2, seed=check_seed(seed))
-    table = as_table(history, [site, *as_names(categorical)])
-    past = read_panel(table, site, time, outcome, covariates, categorical)
+    table = as_long(as_table(history, [site, *as_names(categorical)]), site, time, outcome)
+    past = read_panel(table, site, time, outcome, covariates, categorical, week_ending)
     engine = build_site_engine(past, n, solver, options)
     if (length := len(past.panel.periods)) < _SHORT_HISTORY:
         warn(
@@ -210,4 +229,4 @@ def plan_sites(
         warn_of_carryover(carryover, engine.solver)
     elif len(engine.taking_part) == 1:
         warn("One site that does not switch is always treated. Nothing is random, so the result rests on the model.")
-    return SiteDesign(engine, habits=Habits.of(table, past.panel.y))
+    return SiteDesign(engine, habits=Habits.of(table, past.panel.y, time))

@@ -14,7 +14,7 @@ import pandas as pd
 from ..bandit.allocation import Tally
 from ..core.arrays import Array
 from ..core.inputs import InputError
-from .engine import Engine, Question, Runs
+from .engine import Engine, Places, Question, Runs
 from rsd_nb.designs.site_analysis import (
     SiteEstimate,
     Trial,
@@ -29,6 +29,8 @@ from ..features.coding import ColumnRole
 from ..features.panel import FEWEST_PERIODS, Panel, PanelCoder
 from ..features.sieves import Margins
 from ..schedules.sites import SiteRule
+from ..tables.clock import Clock
+from ..tables.table import Table
 
 # %% ../../nbs/internals/designs/sites.ipynb #fab40dcc
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,9 @@ class SiteEngine(Engine):
             "schedules": self.rule.count if np.isfinite(self.rule.count) else "any",
         }
 
+    def model_settings(self) -> dict[str, Any]:
+        return {"nu2": self.estimator.covariates.nu2}
+
     def arms(self, coin: float) -> Array:
         """(sites, periods), with the controls."""
         arms = -np.ones((len(self.takes_part), self.periods))
@@ -91,7 +96,41 @@ class SiteEngine(Engine):
             table[name] = self.coder.timetable.times(self.first_period(coded) + np.arange(self.periods))[periods]
         return table
 
-    def unit_names(self, table: pd.DataFrame) -> list[str]:
+    @property
+    def has_schedule(self) -> bool:
+        return True
+
+    @property
+    def period_clock(self) -> Clock:
+        return self.coder.clock
+
+    @property
+    def time_column(self) -> str:
+        return self.coder.names[1]
+
+    @property
+    def place_columns(self) -> tuple[str, ...]:
+        return self.coder.names[:2]
+
+    def places(self, table: Table) -> Places:
+        sites = table.column(self.coder.names[0], "site column").levels(self.coder.levels[0])
+        instants = table.column(self.time_column, "time column").instants(self.period_clock.dated)
+        return Places(sites, self.period_clock.ticks_of(instants), self.period_clock.hourly(instants))
+
+    def span(self, first: int | None) -> tuple[int, int] | None:
+        timetable, start = self.coder.timetable, self.start
+        if start is None and first is not None:
+            start = int(np.nanmin(timetable.periods(first + np.arange(timetable.repeat))))
+        if start is None:
+            return None
+        first, last = timetable.ticks(np.array([start, start + self.periods - 1])).tolist()
+        return first, last
+
+    def open_ticks(self, first: int, last: int) -> Array:
+        ticks = np.arange(first, last + 1)
+        return ticks[np.isfinite(self.coder.timetable.periods(ticks))]
+
+    def unit_names(self, table: Table) -> list[str]:
         cells = self.coder.cells(table)
         times = self.coder.timetable.labels(cells[:, 1])
         return [f"{self.coder.site_names[int(site)]} {time}" for site, time in zip(cells[:, 0], times, strict=True)]
@@ -108,7 +147,6 @@ class SiteEngine(Engine):
 
     def _places(self, coded: Array, first: int) -> tuple[Array, Array]:
         """Each row's site, and its period within the experiment."""
-        self.coder.check_distinct(coded)
         places = (coded[:, 1] - first).astype(int)
         if (outside := (places < 0) | (places >= self.periods)).any():
             span = " to ".join(self.coder.timetable.labels(np.array([first, first + self.periods - 1])))
@@ -130,11 +168,15 @@ class SiteEngine(Engine):
             self._places(coded, int(tally.memory["first_period"][0])),
             tally.memory["assigned_cells"].copy(),
         )
-        if (again := assigned[places] > 0).any():
+        if (again := (assigned[places] > 0) | pd.DataFrame(coded[:, :2]).duplicated().to_numpy()).any():
             raise InputError(f"There is already a unit for {self.coder.cell_names(coded[again])}. Use its name again.")
         assigned[places] = 1
         arms, memory = self.arms(tally.memory["first_coin"][0])[places], tally.memory | {"assigned_cells": assigned}
         return arms, Tally(tally.step + len(arms), tally.treated + (arms > 0).sum(), arms[-1:], memory)
+
+    def allocate(self, coded: Array, coins: Array) -> Array:
+        """Rows of one site and period get the same arm."""
+        return self.arms(coins[0])[self._places(coded, self.first_period(coded))]
 
     def _with_past(self, trial: Trial) -> tuple[Trial, list[str]]:
         if self.past is None:
@@ -154,8 +196,8 @@ class SiteEngine(Engine):
         )
         return trial.after(past), [stale] * bool(gap > self.periods)
 
-    def estimate(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> SiteEstimate:
-        coded, signs, y = read_rows(self.coder, table, arms, outcomes, question)
+    def estimate(self, table: Table, arms: Array, outcomes: Array, question: Question) -> SiteEstimate:
+        coded, signs, y, left_out = read_rows(self.coder, table, arms, outcomes, question)
         sites, places = self._places(coded, first := self.first_period(coded))
         if (wrong := (signs > 0) & ~self.takes_part[sites]).any():
             raise InputError(
@@ -167,7 +209,7 @@ class SiteEngine(Engine):
                 f"The experiment is unfinished: {places.max() + 1} of {self.periods} periods. Do not stop because of"
                 " this peek; stopping when the result looks good invalidates the interval."
             )
-        return analyse_trial(self.estimator, self.rule, self.coder, trial, question, notes)
+        return analyse_trial(self.estimator, self.rule, self.coder, trial, question, left_out + notes)
 
     def estimate_runs(self, runs: Runs, method: str, level: float) -> Array:
         """Each run is a grid (sites, periods), which starts with its own past if sites do not switch."""

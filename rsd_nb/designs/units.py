@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..bandit.allocation import Allocator, Tally
 from ..bandit.baselines import Switchback
@@ -22,7 +21,7 @@ from .doubts import drift_warnings, outcome_warnings, population_warnings
 from .engine import Engine, Question, Runs
 from .enrolment import replay
 from .joint import joint_arms, search_for
-from .observations import aligned, build_estimate, measure, read_experiment, read_outcomes
+from .observations import build_estimate, measure, read_experiment
 from ..estimators.influence import allow_for_leverage, left_out_residuals, skewness, wider_of
 from ..estimators.least_squares import least_squares
 from ..estimators.periods import Sample
@@ -33,7 +32,9 @@ from ..estimators.shrinkage import Shrinkage
 from ..estimators.sizes import SizeModel, Units
 from ..features.coding import Coder, ColumnRole
 from ..features.sieves import Margins
+from ..features.space import basis_setting
 from ..schedules.search import ScheduleRule, lag_columns
+from ..tables.table import Table
 
 # %% ../../nbs/internals/designs/units.ipynb #45ecbb41
 def _as_fit(engine: "UnitEngine", sample: Sample, summary: Array, scale: str) -> Fit:
@@ -210,6 +211,9 @@ class UnitEngine(Engine):
             "consecutive": self.consecutive,
         }
 
+    def model_settings(self) -> dict[str, Any]:
+        return basis_setting(self.shrinkage.space.sieve) if self.coder.names else {}
+
     def features(self, coded: Array) -> Array:
         return self.allocator.rule.prepare(coded, self.shrinkage.space)
 
@@ -299,12 +303,11 @@ class UnitEngine(Engine):
     def doubts(self, run: Runs, method: str) -> list[str]:
         return drift_warnings(self.shrinkage.space.margins, run.coded[0], self.consecutive)
 
-    def estimate(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Estimate:
+    def estimate(self, table: Table, arms: Array, outcomes: Array, question: Question) -> Estimate:
         coded, signs, y, notes = read_experiment(self, table, arms, outcomes, question)
         ticks, is_ratio = self.clock.ticks(table) if self.clock else None, question.denominator is not None
         run = Runs(coded[None], signs[None], y[None], None if ticks is None else ticks[None], is_ratio)
-        precision = None if question.weights is None else read_outcomes(aligned(question.weights, table, "weights"))
-        fit, doubts = fit_run(self, run, question, precision)
+        fit, doubts = fit_run(self, run, question, question.weights)
         shrinkage, method, scale = self.shrinkage, question.method, fit.scale[0]
         residuals = partial(self.residuals, run) if method == "shrinkage" and scale != "proportional" else None
         notes += doubts + self.doubts(run, method) + outcome_warnings(y, signs, is_ratio, residuals=residuals)

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..bandit.allocation import Allocator, Rule, Tally
 from ..core.arrays import BOTH_ARMS, Array
@@ -22,10 +21,11 @@ from .periods import PeriodEngine
 from .units import fit_run
 from ..estimators.days import DayEstimator
 from ..estimators.results import Estimate, with_warnings
-from ..features.clock import Clock
 from ..features.coding import ColumnRole
-from ..features.logs import Calendar
 from ..features.sieves import Margins
+from ..tables.clock import Clock
+from ..tables.intervals import Calendar
+from ..tables.table import Table
 
 # %% ../../nbs/internals/designs/whole_days.ipynb #d4344401
 @dataclass(frozen=True)
@@ -72,6 +72,9 @@ class WholeDayEngine(IntervalEngine):
     def describe(self) -> dict[str, Any]:
         return self.settings(self.periods.shrinkage.model.nu2, self.periods.allocator.randomness, "any", self.washout)
 
+    def model_settings(self) -> dict[str, Any]:
+        return super().model_settings() | self.periods.model_settings()
+
     def measured(self, count: int) -> Array:
         return np.arange(count) % self.allocator.intervals >= self.washout
 
@@ -110,7 +113,7 @@ class WholeDayEngine(IntervalEngine):
         own.append("The effect is about the same on all days.")
         return estimand, [*own, *self.periods.series_assumptions(run, method, "day")]
 
-    def estimate(self, table: pd.DataFrame, arms: Any, outcomes: Any, question: Question) -> Estimate:
+    def estimate(self, table: Table, arms: Array, outcomes: Array, question: Question) -> Estimate:
         coded, signs, y, notes = self.read(table, arms, outcomes, question)
         rows, complete, dropped = complete_days(y, self.allocator.intervals, question.missing, self.washout)
         if (changes := np.ptp(signs[rows], axis=1) > 0).any():

@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.inputs import InputError, check_between, check_count, check_level, check_seed, listing, warn
+from ..core.inputs import InputError, as_names, check_between, check_count, check_level, check_seed, listing, warn
 from ..core.progress import with_progress
 from ..core.threads import one_thread
 from ..designs.engine import Engine
 from ..designs.public import BaseDesign
 from .advice import Comparison, recommend
 from .kinds import Kind, kind_of
-from .planned import arguments_of, check_fit
+from .planned import arguments_of, check_fit, history_for
 from .rehearsal import Fold, Request, score
-from ..tables.files import Source
+from ..tables.files import Source, as_table
 from ..worlds.days import DayWorld
 from ..worlds.setups import World
 
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 # %% ../../nbs/beyond/40_compare.ipynb #53e29544
 _Specs: TypeAlias = dict[str, tuple[Any, Any]]  # each label's solver, or planned design, and options
 _Result: TypeAlias = tuple[str, str, Array, Array]  # design, estimator, errors, clusters
+_FOR_READING = ("days", "week_ending")  # options that no planned design takes
 _ESTIMATORS = ("ols", "shrinkage")
 _SHORT_HISTORY = 0.35  # with this relative error in the variance, a true power of 60% may show as 35% or 85%
 _COLUMNS = (
@@ -199,10 +200,12 @@ def compare(
     }
     columns |= {"day": None if day == "day" else day, "categorical": categorical if len(categorical) else None}
     given = {name: value for name, value in columns.items() if value is not None} | options
+    is_planned = isinstance(n, BaseDesign)
     if isinstance(n, BaseDesign):
         designs = {"planned": n} | (
             dict(designs) if isinstance(designs, Mapping) else {name: name for name in designs or []}
         )
+        history = history if isinstance(history, World | DayWorld) else history_for(n, history)  # type: ignore[assignment]
         n, named, settings = arguments_of(n)
         given, options = named | settings | given, settings | options
     sizes = sorted({check_count("n", size) for size in (n if np.ndim(n) else [n])})  # type: ignore[union-attr, arg-type]
@@ -212,9 +215,15 @@ def compare(
     runs = check_count(
         "replications", kind.replications if replications is None else replications, 10, 10**8 // sizes[-1]
     )
-    shared = {"seed": seed, "progress": False, **{name: value for name, value in options.items() if name != "days"}}
+    shared = {
+        "seed": seed,
+        "progress": False,
+        **{name: value for name, value in options.items() if name not in _FOR_READING},
+    }
     _specs(designs or [], shared, kind.options)  # bad options are refused before any work
-    requests = (Request(history, size, runs, seed, given, effect) for size in sizes)
+    labels = [*as_names(given.get("categorical", ())), *filter(None, [given.get("site")])]
+    source = history if isinstance(history, World | DayWorld) else as_table(history, labels)
+    requests = (Request(source, size, runs, seed, given, effect, is_planned) for size in sizes)
     parts = [_compare_at(kind, request, designs, shared, level, progress) for request in requests]
     table = Comparison(pd.concat(parts, ignore_index=True))
     table.recommendation = recommend(pd.DataFrame(table), kind.noun, level)

@@ -28,10 +28,21 @@ class Request:
     seed: int
     arguments: dict[str, Any]
     effect: float | None = None
+    is_planned: bool = False  # whether the size is that of a design that exists already
 
     def columns(self, *used: str) -> dict[str, Any]:
         """The arguments among `used`. Any other column that was named gets a warning."""
-        columns = ("covariates", "outcome", "time", "day", "interval", "arm", "categorical", "denominator")
+        columns = (
+            "covariates",
+            "outcome",
+            "time",
+            "day",
+            "interval",
+            "arm",
+            "categorical",
+            "denominator",
+            "week_ending",
+        )
         if unused := [name for name in columns if name in self.arguments and name not in used]:
             warn(f"The argument {listing(unused)} does not apply to this history, and was ignored.")
         return {name: self.arguments[name] for name in used if name in self.arguments}

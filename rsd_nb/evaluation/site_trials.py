@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.inputs import InputError
+from ..core.inputs import InputError, warn
 from ..designs.engine import Engine, Runs
 from ..designs.site_planning import PAST_LENGTHS, build_site_engine, longest, shortest
 from ..designs.sites import SiteEngine
@@ -49,6 +49,16 @@ def _folds(history: PanelHistory, n: int, runs: int, seed: int) -> Iterator[Fold
         yield window_fold(history, n, starts[0], np.resize(rng.permutation(starts), len(coins)), coins)
 
 # %% ../../nbs/internals/evaluation/site_trials.ipynb #3c1c77df
+def _overlapping_fold(history: PanelHistory, n: int, runs: int, seed: int) -> Fold:
+    """For a design that exists already, and whose history cannot hold both a plan and a later window."""
+    rng, length = np.random.default_rng([seed, 1]), len(history.panel.periods)
+    warn(
+        f"The history has {length} periods, and {n + FEWEST_PERIODS} are needed to rehearse on some that no plan saw."
+        " So every design was planned from all of them, which flatters it. Take the figures as rough."
+    )
+    return window_fold(history, n, length, np.resize(rng.permutation(length - n + 1), runs), rng.random(runs))
+
+
 def _with_needs(table: pd.DataFrame, engines: Mapping[str, Engine]) -> pd.DataFrame:
     periods, sites = [], []
     for design, needed, n in zip(table.design, table.units_needed, table.n, strict=True):
@@ -74,9 +84,14 @@ def _rivals(n: int, sites: int, arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def rehearse_sites(request: Request) -> Rehearsal:
-    history = read_panel(request.history, **request.columns("site", "time", "outcome", "covariates", "categorical"))
+    history = read_panel(
+        request.history, **request.columns("site", "time", "outcome", "covariates", "categorical", "week_ending")
+    )
     y, week = history.panel.y, history.coder.timetable.week
-    folds = list(_folds(history, request.n, request.runs, request.seed))
+    rounds = (history, request.n, request.runs, request.seed)
+    is_short = request.n <= y.shape[1] < request.n + FEWEST_PERIODS
+    may_overlap = request.is_planned and request.arguments.get("switch", True)
+    folds = [_overlapping_fold(*rounds)] if is_short and may_overlap else list(_folds(*rounds))
     noise = robust_spread(y[:, week:] - y[:, :-week]).mean() / np.sqrt(2)
     rivals, later = _rivals(request.n, len(y), request.arguments), max(y.shape[1] // 2, request.n)
     return Rehearsal(folds, noise / 2, rivals, windows_error(later, request.n), _with_needs)

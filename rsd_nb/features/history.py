@@ -3,23 +3,26 @@
 # %% auto #0
 __all__ = ['Past', 'read_past']
 
-# %% ../../nbs/internals/features/history.ipynb #63696c0d
-import re
+# %% ../../nbs/internals/features/history.ipynb #9e9d7c47
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, listing, warn
-from .clock import Clock
 from .coding import Coder, ColumnRole, code_history, column_roles
 from .ratios import linearize, past_denominators
-from ..tables.cells import fold
-from ..tables.columns import find_column, missing_code, numeric_column, ordered_column, read_arms
+from ..tables.cadence import fit_clock
+from ..tables.clock import Clock
+from ..tables.clock_changes import second_passes
+from ..tables.columns import read_arms
 from ..tables.files import Source, as_table
+from ..tables.kinds import is_named_like_an_outcome, missing_code
+from ..tables.table import Table
 
-# %% ../../nbs/internals/features/history.ipynb #ab461ce1
+# %% ../../nbs/internals/features/history.ipynb #0460f482
 @dataclass(frozen=True)
 class Past:
     """A coded history, in time order if `consecutive`. Unknown outcomes are NaN."""
@@ -55,38 +58,45 @@ class Past:
         return self.y - treated * (np.nanmean(self.y[treated]) - np.nanmean(self.y[~treated]))
 
 
-_OUTCOME_NAME = (
-    r"((total|net|daily|weekly|num|n)[ _])?(y|outcome|target|response|result|sales|revenue|profit|orders|bookings|"
-    r"purchases|conversions?|converted|clicks|signups|rentals|churn(ed)?)"
-)
+def _time_order(table: Table, time: str, week_ending: bool) -> tuple[Array, Clock | None]:
+    """Each row's rank in time, and the clock of the periods."""
+    times = table.column(time, "time column")
+    ranks, labels = times.ranks("time column")
+    clock = fit_clock(times, None, week_ending, table.gathering)
+    repeated = pd.Index(ranks).duplicated()
+    if clock is not None and repeated.any():
+        repeated &= ~second_passes(clock.hourly(times.instants()), ranks)
+    if repeated.any():
+        raise InputError(
+            f"The time column {time!r} repeats {labels[ranks[repeated.argmax()]]!r}{times.at(repeated.argmax())}. Give"
+            " one row for each period, or, for several sites, name their column as site in plan_sites (--site). To sum"
+            " or average finer rows, use resample (--period)."
+        )
+    return ranks, clock
 
 
 def read_past(
-    history: Source,
+    history: Source | Table,
     covariates: Collection[str] | None = None,
     outcome: str | None = None,
     time: str | None = None,
     arm: str | None = None,
     categorical: Collection[str] = (),
     denominator: str | None = None,
+    week_ending: bool = False,
 ) -> Past:
     table = as_table(history, text=categorical)
     others = [name for name in (outcome, time, arm, denominator) if name is not None]
     coder, coded, complete = code_history(table, covariates, others, categorical, optional=time is not None)
     rows, y, arms, clock = np.flatnonzero(complete), None, None, None
     if time is not None:
-        ranks, labels = ordered_column(table, time, "time column")
-        if len(labels) < len(ranks):
-            raise InputError(
-                f"The time column {time!r} repeats {labels[np.bincount(ranks).argmax()]!r}. Give one row for each"
-                " period, or, for several sites, name their column as site in plan_sites (--site). To sum or"
-                " average finer rows, use resample (--period)."
-            )
-        order = ranks[rows].argsort()
+        ranks, clock = _time_order(table, time, week_ending)
+        order = ranks[rows].argsort(kind="stable")
         rows, coded = rows[order], coded[order]
-        clock = Clock.fit(table[find_column(table.columns, time, "time column")])
+    elif week_ending:
+        raise InputError("week_ending (--week-ending) is about the time column. Name that as time (--time).")
     if outcome is not None:
-        y = numeric_column(table, outcome, "outcome")[rows]
+        y = table.numbers(outcome, "outcome")[rows]
         if np.isfinite(y).sum() < max(len(y), 20):
             warn(
                 f"The outcome {outcome!r} is known for {np.isfinite(y).sum()} of {len(y)} history rows. Only those are"
@@ -94,7 +104,7 @@ def read_past(
             )
         if (code := missing_code(y)) is not None:
             warn(f"The outcome {outcome!r} holds {code:g}, far from its other values. If that means missing, empty it.")
-    elif covariates is None and (likely := [name for name in coder.names if re.fullmatch(_OUTCOME_NAME, fold(name))]):
+    elif covariates is None and (likely := list(filter(is_named_like_an_outcome, coder.names))):
         warn(
             f"Column {listing(likely)} is used as a covariate, which each unit must have before it is assigned. If it"
             " is the outcome, name it as outcome (--outcome)."
@@ -102,7 +112,7 @@ def read_past(
     if arm is not None:
         if y is None:
             raise InputError("arm is used with outcome, to estimate each arm's noise. Name the outcome too.")
-        arms = read_arms(table[find_column(table.columns, arm, "arm column")])[rows]
+        arms = read_arms(table.column(arm, "arm column"))[rows]
     columns = column_roles(table, coder, outcome=outcome, time=time, arm=arm, denominator=denominator)
     ticks = clock.ticks(table) if clock else None
     denominators = None if denominator is None else past_denominators(table, denominator, outcome)[rows]

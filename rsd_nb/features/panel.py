@@ -4,9 +4,9 @@
 __all__ = ['FEWEST_PERIODS', 'MOST_PERIODS', 'MOST_SITES', 'Panel', 'PanelCoder', 'PanelHistory', 'read_panel']
 
 # %% ../../nbs/internals/features/panel.ipynb #d506217c
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +14,17 @@ import pandas as pd
 from pandas.api import types
 
 from ..core.arrays import Array
-from ..core.inputs import InputError, as_names, listing
+from ..core.inputs import InputError, as_names, listing, warn
 from .coding import Coder, ColumnRole, code_history, column_roles
 from .timetable import Timetable
-from ..tables.cells import fold, tidy
-from ..tables.columns import distinct_keys, find_column, numeric_column, ordered_column
+from ..tables.cadence import fit_clock
+from ..tables.clock import Clock
+from ..tables.clock_changes import second_passes
+from ..tables.columns import Column, Labels
 from ..tables.files import Source, as_table
+from ..tables.habits import Reading
+from ..tables.table import Table
+from ..tables.wide import as_long
 
 # %% ../../nbs/internals/features/panel.ipynb #ae7b9311
 @dataclass(frozen=True)
@@ -43,11 +48,6 @@ class Panel:
         return Panel(np.c_[self.y, later.y], covariates, np.r_[self.periods, later.periods])
 
 # %% ../../nbs/internals/features/panel.ipynb #b9fadafc
-@lru_cache(4096)  # a batch repeats each date for every site, and parsing one is slow
-def _period_of(timetable: Timetable, time: Hashable) -> float:
-    return float(timetable.periods(pd.Series([time]))[0])
-
-
 @dataclass(frozen=True)
 class PanelCoder(Coder):
     """The names are those of the site, the time and the covariates."""
@@ -60,21 +60,24 @@ class PanelCoder(Coder):
     def covariates(self) -> Coder:
         return self.only(range(2, len(self.names)))
 
-    @cached_property
-    def _site_numbers(self) -> dict[str, int]:
-        return {key: number for number, key in enumerate(self.levels[0])}
+    @property
+    def clock(self) -> Clock:
+        return self.timetable.clock
 
     @property
     def sites(self) -> pd.Index:
         return pd.Index([int(name) for name in self.site_names] if self.numbered else self.site_names)
 
-    def site_number(self, name: Any) -> int:
-        if fold(name) not in self._site_numbers:
+    def site_numbers(self, sites: Column) -> Array:
+        numbers = sites.levels(self.levels[0])
+        if (numbers < 0).any():
+            row = int(numbers.argmin())
+            sites.check_filled((numbers < 0) & sites.is_missing(), "site")
             raise InputError(
-                f"Site {str(name)!r} is not in the history, whose sites are {listing(self.site_names)}. Check its"
-                " name, or plan from a history that includes it."
+                f"Site {sites.spelt()[row]!r} is not in the history, whose sites are {listing(self.site_names)}. Check"
+                f" its name{sites.at(row)}, or plan from a history that includes it."
             )
-        return self._site_numbers[fold(name)]
+        return numbers
 
     def cell_names(self, cells: Array, most: int = 3) -> str:
         """The first few rows of (site, period), for a message."""
@@ -82,45 +85,38 @@ class PanelCoder(Coder):
         named = [f"site {self.site_names[int(cell[0])]!r} on {date}" for cell, date in zip(cells, dates, strict=False)]
         return ", ".join(named) + (f" and {len(cells) - most} more" if len(cells) > most else "")
 
-    def _closed(self, site: Any, time: Any) -> InputError:
-        return InputError(
-            f"Site {str(site)!r} has a row for {time}, but no site was ever open at that time of the week in the"
-            " history. Leave that row out."
-        )
-
-    def cells(self, units: pd.DataFrame) -> Array:
+    def cells(self, units: Table) -> Array:
         """(rows, 2): each row's site and period."""
-        sites = units[find_column(units.columns, self.names[0], "site column")]
-        times = units[find_column(units.columns, self.names[1], "time column")]
-        positions, names = pd.factorize(sites, use_na_sentinel=False)
-        periods = self.timetable.periods(times)
-        if (closed := np.isnan(periods)).any():
-            raise self._closed(sites.iloc[closed.argmax()], times.iloc[closed.argmax()])
-        return np.c_[np.array([self.site_number(name) for name in names])[positions], periods]
-
-    def encode(self, units: pd.DataFrame) -> Array:
-        return np.c_[self.cells(units), self.covariates.encode(units)]
-
-    def encode_unit(self, unit: Mapping[Any, Any] | pd.Series) -> Array:
-        if not isinstance(unit, Mapping | pd.Series):
-            raise InputError(f"A unit must be a mapping with the keys {listing(self.names)}.")
-        site = unit[find_column(unit.keys(), self.names[0], "site")]
-        time = unit[find_column(unit.keys(), self.names[1], "time")]
-        period = _period_of(self.timetable, time if isinstance(time, Hashable) else None)
-        if np.isnan(period):
-            raise self._closed(site, time)
-        return np.r_[self.site_number(site), period, self.covariates.encode_unit(unit)]
-
-    def as_given(self, unit: Mapping[Any, Any] | pd.Series, coded: Array) -> list[Any]:
-        cell = [self.site_names[int(coded[0])], self.timetable.labels(coded[1:2])[0]]
-        return cell + self.covariates.as_given(unit, coded[2:])
-
-    def check_distinct(self, cells: Array) -> None:
-        if (repeated := pd.DataFrame(cells[:, :2]).duplicated().to_numpy()).any():
+        sites, times = units.column(self.names[0], "site column"), units.column(self.names[1], "time column")
+        periods = self.timetable.periods(self.clock.ticks_of(self.clock.instants(times)))
+        if np.isnan(periods).any():
+            row = int(np.isnan(periods).argmax())
             raise InputError(
-                f"There is more than one row for {self.cell_names(cells[repeated])}. Give one row for each site and"
-                " period."
+                f"Site {sites.spelt()[row]!r} has a row for {times.spelt()[row]}{times.at(row)}, but no site was ever"
+                " open at that time of the week in the history. Leave that row out."
             )
+        return np.c_[self.site_numbers(sites), periods]
+
+    def encode(self, units: Source | Table) -> Array:
+        table = as_table(units)
+        return np.c_[self.cells(table), self.covariates.encode(table)]
+
+    def as_given(self, units: Table, coded: Array) -> list[list[Any]]:
+        sites = [self.site_names[int(site)] for site in coded[:, 0]]
+        return [sites, self.timetable.labels(coded[:, 1]), *self.covariates.as_given(units, coded[:, 2:])]
+
+    def first_passes(self, units: Table, cells: Array) -> tuple[Array, list[str]]:
+        """Which rows are not from an hour that the clocks repeat, and a note of the others. No other row may repeat."""
+        times = units.column(self.names[1], "time column")
+        second = second_passes(self.clock.hourly(times.instants()), cells[:, 0], cells[:, 1])
+        if (repeated := pd.DataFrame(cells[:, :2]).duplicated().to_numpy() & ~second).any():
+            raise InputError(
+                f"There is more than one row for {self.cell_names(cells[repeated])}; the first repeat is row"
+                f" {times.row(repeated.argmax())}. Give one row for each site and period, or gather finer rows with"
+                " resample (--period)."
+            )
+        note = f"The clocks go back, so {self.cell_names(cells[second])} has two rows. The second was left out."
+        return ~second, [note] if second.any() else []
 
 # %% ../../nbs/internals/features/panel.ipynb #f239ddfa
 FEWEST_PERIODS, MOST_PERIODS, MOST_SITES = 8, 1500, 5000
@@ -130,19 +126,26 @@ class PanelHistory(NamedTuple):
     columns: tuple[ColumnRole, ...]
     coder: PanelCoder
     panel: Panel
+    reading: Reading = Reading()  # of its dates
 
 
-def _read_sites(column: pd.Series) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The sites' keys and their first spellings, in order of appearance."""
-    positions, keys = distinct_keys(column)
-    if (blank := (positions < 0) | np.isin(positions, np.flatnonzero(keys == ""))).any():
-        raise InputError(f"The site {column.name!r} is missing in row {blank.argmax() + 1}. Fill or remove that row.")
-    keys = keys.drop_duplicates()
-    if not 2 <= len(keys) <= MOST_SITES:
-        advice = "For one series, use plan with time (--time alone)." if len(keys) < 2 else "Merge sites into regions."
-        raise InputError(f"Column {column.name!r} must name 2 to {MOST_SITES:,} sites, not {len(keys):,}. {advice}")
-    firsts = column.iloc[np.unique(positions, return_index=True)[1][keys.index]]
-    return tuple(keys), tuple(tidy(name) if isinstance(name, str) else fold(name) for name in firsts)
+def _read_sites(column: Column) -> Labels:
+    sites = column.labels("site")
+    if not 2 <= (count := len(sites.keys)) <= MOST_SITES:
+        advice = "For one series, use plan with time (--time alone)." if count < 2 else "Merge sites into regions."
+        raise InputError(f"Column {column.name!r} must name 2 to {MOST_SITES:,} sites, not {count:,}. {advice}")
+    return sites
+
+
+def _read_timetable(table: Table, times: Column, sites: Array, week_ending: bool) -> Timetable:
+    if (count := len(times.ranks("time column")[1])) < FEWEST_PERIODS:
+        raise InputError(f"The history has {count} periods; at least {FEWEST_PERIODS} are needed.")
+    if (clock := fit_clock(times, sites, week_ending, table.gathering)) is None:
+        raise InputError(
+            f"The times in {times.name!r} are not regular. Give dates or numbers that are a whole number of periods"
+            " apart, with one row for each site and period, or gather finer rows with resample (--period)."
+        )
+    return Timetable.fit(clock, clock.ticks_of(clock.instants(times)))
 
 
 def _latest_periods(cells: Array, coder: PanelCoder) -> Array:
@@ -159,27 +162,28 @@ def _latest_periods(cells: Array, coder: PanelCoder) -> Array:
 
 
 def read_panel(
-    history: Source,
+    history: Source | Table,
     site: str = "site",
     time: str = "date",
     outcome: str = "outcome",
     covariates: Collection[str] = (),
     categorical: Collection[str] = (),
+    week_ending: bool = False,
 ) -> PanelHistory:
-    table = as_table(history, text=[site, *as_names(categorical)])
-    sites = table[find_column(table.columns, site, "site column")]
-    times = table[find_column(table.columns, time, "time column")]
-    y, (keys, names) = numeric_column(table, outcome, "outcome"), _read_sites(sites)
-    if (count := len(ordered_column(table, time, "time column")[1])) < FEWEST_PERIODS:
-        raise InputError(f"The history has {count} periods; at least {FEWEST_PERIODS} are needed.")
+    table = as_long(as_table(history, text=[site, *as_names(categorical)]), site, time, outcome)
+    site_column, times = table.column(site, "site column"), table.column(time, "time column")
+    y, sites = table.numbers(outcome, "outcome"), _read_sites(site_column)
+    timetable = _read_timetable(table, times, sites.numbers, week_ending)
     inner, coded, complete = code_history(table, covariates or (), [site, time, outcome], categorical, optional=True)
-    numbered = types.is_integer_dtype(sites)
-    all_names = (str(sites.name), str(times.name), *inner.names)
-    coder = PanelCoder(all_names, (keys, (), *inner.levels), Timetable.fit(times), names, numbered)
+    names, levels = (site_column.name, times.name, *inner.names), (sites.keys, (), *inner.levels)
+    coder = PanelCoder(names, levels, timetable, sites.names, types.is_integer_dtype(site_column.cells))
     cells = coder.cells(table)
-    coder.check_distinct(cells)
-    coded, y = np.c_[cells[complete], coded], y[complete]
+    first_passes, notes = coder.first_passes(table, cells)
+    for note in notes:
+        warn(note)
+    coded, y = np.c_[cells[complete], coded], np.where(first_passes, y, np.nan)[complete]
     periods = _latest_periods(coded[np.isfinite(y)], coder)
     used = np.isfinite(y) & (coded[:, 1] >= periods[0])
     columns = column_roles(table, inner, site=site, time=time, outcome=outcome)
-    return PanelHistory(columns, coder, Panel.of(coded[used], y[used], len(keys), periods))
+    reading = Reading(date_order=times.date_order).over(table.reading)
+    return PanelHistory(columns, coder, Panel.of(coded[used], y[used], len(sites.keys), periods), reading)

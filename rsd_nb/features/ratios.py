@@ -5,11 +5,10 @@ __all__ = ['check_denominators', 'past_denominators', 'linearize']
 
 # %% ../../nbs/beyond/16_ratios.ipynb #73c42769
 import numpy as np
-import pandas as pd
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, listing
-from ..tables.columns import numeric_column
+from ..tables.table import Table
 
 # %% ../../nbs/beyond/16_ratios.ipynb #7d71125d
 def check_denominators(values: Array) -> Array:
@@ -21,10 +20,10 @@ def check_denominators(values: Array) -> Array:
     return values
 
 
-def past_denominators(table: pd.DataFrame, denominator: str, outcome: str | None) -> Array:
+def past_denominators(table: Table, denominator: str, outcome: str | None) -> Array:
     if outcome is None:
         raise InputError("denominator is the lower part of a ratio. Name the upper part as outcome.")
-    return check_denominators(numeric_column(table, denominator, "denominator"))
+    return check_denominators(table.numbers(denominator, "denominator"))
 
 
 def linearize(y: Array, denominators: Array, groups: Array) -> Array:

@@ -3,17 +3,16 @@
 # %% auto #0
 __all__ = ['Timetable']
 
-# %% ../../nbs/internals/features/timetable.ipynb #7b7eed4b
+# %% ../../nbs/internals/features/timetable.ipynb #24620853
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from ..core.inputs import InputError
-from .clock import DAY, MONTH, Clock
+from ..tables.clock import DAY, Clock
 
-# %% ../../nbs/internals/features/timetable.ipynb #9aead74e
+# %% ../../nbs/internals/features/timetable.ipynb #32caac38
 @dataclass(frozen=True)
 class Timetable:
     clock: Clock
@@ -21,16 +20,10 @@ class Timetable:
     open_ticks: tuple[int, ...]  # those of them that are periods
 
     @classmethod
-    def fit(cls, column: pd.Series) -> "Timetable":
-        clock = Clock.fit(column)
-        if clock is None or (ticks := clock.ticks(column.to_frame())) is None:
-            raise InputError(
-                f"The times in {column.name!r} are not regular. Give dates or numbers that are a whole number of"
-                " periods apart, with one row for each site and period."
-            )
+    def fit(cls, clock: Clock, ticks: Array) -> "Timetable":
         lengths = [round(span / clock.step) for span in (7 * DAY, DAY) if clock.dated and span % clock.step == 0]
         repeat = next((length for length in lengths if ticks.max() + 3 >= 2 * length), 1)
-        return cls(clock, repeat, tuple(np.unique(ticks % repeat).tolist()))
+        return cls(clock, repeat, tuple(np.unique(ticks % repeat).astype(int).tolist()))
 
     @property
     def week(self) -> int:
@@ -39,33 +32,19 @@ class Timetable:
             return 1
         return len(self.open_ticks) if self.repeat > 1 else 7
 
-    def periods(self, column: pd.Series) -> Array:
-        """Each time's period; NaN for a time at which the history was never open."""
-        ticks = self.clock.ticks(column.to_frame(self.clock.column)) if len(column) else np.zeros(0, int)
-        if ticks is None:
-            example = self.labels(np.zeros(1, int))[0]
-            raise InputError(f"The time {self.clock.column!r} must be given in every row, in a form like {example}.")
+    def periods(self, ticks: Array) -> Array:
+        """Each tick's period; NaN for a time at which the history was never open."""
         repeats, slots = np.divmod(ticks, self.repeat)
         periods = repeats * len(self.open_ticks) + np.searchsorted(self.open_ticks, slots)
         return np.where(np.isin(slots, self.open_ticks), periods, np.nan)
 
-    def times(self, periods: Array) -> pd.Index:
-        """Each period's date or number, as the history would have it."""
+    def ticks(self, periods: Array) -> Array:
+        """The reverse of `periods`."""
         repeats, slots = np.divmod(periods.astype(int), len(self.open_ticks))
-        clock, ticks = self.clock, repeats * self.repeat + np.array(self.open_ticks)[slots]
-        values = (clock.origin + ticks * clock.step).round(9)
-        if not clock.dated:
-            return pd.Index(values.astype(int) if (values % 1 == 0).all() else values)
-        if (months := round(clock.step / MONTH)) and np.isclose(clock.step, months * MONTH):
-            origin = pd.Timestamp(clock.origin, unit="s")
-            offset = pd.offsets.MonthEnd() if origin.is_month_end else pd.DateOffset(months=1)
-            return pd.DatetimeIndex([origin + int(tick) * months * offset for tick in ticks])
-        return pd.to_datetime(values, unit="s")
+        return repeats * self.repeat + np.array(self.open_ticks)[slots]
+
+    def times(self, periods: Array) -> pd.Index:
+        return self.clock.times(self.ticks(periods))
 
     def labels(self, periods: Array) -> list[str]:
-        """`times` as text, in one form whatever the periods."""
-        times = self.times(periods)
-        if not self.clock.dated:
-            return [f"{time:.15g}" for time in times]
-        timed = self.clock.step < DAY or self.clock.origin % DAY
-        return list(times.strftime("%Y-%m-%d %H:%M:%S" if timed else "%Y-%m-%d"))
+        return self.clock.labels(self.ticks(periods))

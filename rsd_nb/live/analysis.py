@@ -4,51 +4,56 @@
 __all__ = ['analyze']
 
 # %% ../../nbs/internals/live/analysis.ipynb #ab14f530
-import json
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..core.inputs import InputError, RsdWarning, warn
 from ..designs.engine import Question
 from ..designs.public import answer
-from ..estimators.results import with_warnings
+from ..estimators.results import Estimate, with_warnings
+from .early_rows import misplaced
 from .intake import label_of
 from .record import Record
+from .roster import given_time
 from ..storage.ledger import DENOMINATOR
-from ..tables.cells import fold
-from ..tables.columns import find_column
+from ..tables.names import find_name
+from ..tables.table import Table
 
 # %% ../../nbs/internals/live/analysis.ipynb #9b13bc2f
-def _times(record: Record) -> dict[str, list[Any]]:
-    """The time column, if the estimate can use one. A unit that was given no date may be named by it."""
-    clock, count = record.design.engine.clock, len(record.design.covariates)
-    if clock is None:
-        return {}
-    given = [(json.loads(row.covariates)[count:] or [row.unit if clock.dated else None])[0] for row in record.assigned]
-    return {clock.column: given}
+def _with_times(record: Record, table: Table) -> Table:
+    """With the time column, if the estimate can use one. A unit that was given no date may be named by it."""
+    engine = record.design.engine
+    if engine.clock is None:
+        return table
+    times = [given_time(engine, row) or (row.unit if engine.clock.dated else None) for row in record.assigned]
+    return table.with_column(record.roster.column(times, engine.clock.column))
 
 
-def _denominators(record: Record, name: str | None) -> pd.Series | None:
-    if name is not None and fold(name) in map(fold, record.design.covariates):
-        return record.covariates[find_column(record.covariates.columns, name, "covariate")]
-    if name is not None and fold(name) in map(fold, record.events.names):
-        return record.units[find_column(record.events.names, name, "outcome")]
+def _denominators(record: Record, name: str | None) -> Array | None:
+    if name is not None and find_name(record.design.covariates, name):
+        return Table.of_frame(record.covariates).numbers(name, "denominator")
+    if name is not None and (named := find_name(record.events.names, name)):
+        return record.units[named].to_numpy()
     if name is not None and DENOMINATOR not in record.units:
         raise InputError(
             f"{name!r} is not a covariate, and no denominators were recorded. Record each with its outcome."
         )
-    return record.units.get(DENOMINATOR)
+    return record.units[DENOMINATOR].to_numpy() if DENOMINATOR in record.units else None
 
 
 def _estimate(record: Record, y: pd.Series, question: Question) -> Any:
     table, incomplete = record.filled(record.covariates)
     question = replace(question, missing="drop", batches=record.events.batches, as_assigned=record.as_assigned)
-    arms = record.design.engine.label(record.units.arm)
-    return answer(record.design, table.assign(**_times(record)), arms, y, question, incomplete)
+    outcomes = np.where(np.isin(np.arange(len(y)), misplaced(record)[0]), np.nan, y)
+    return answer(
+        record.design, _with_times(record, table), record.units.arm.to_numpy(float), outcomes, question, incomplete
+    )
 
 
 class _Other(NamedTuple):
@@ -65,7 +70,7 @@ def _other_outcomes(record: Record) -> Iterator[tuple[str, _Other]]:
 
 def _estimate_other(record: Record, name: str, other: _Other, question: Question) -> Any:
     method = record.design.engine.method_for_other_outcomes(question.method)
-    below = record.units.reindex(columns=[other.denominator]).iloc[:, 0] if other.denominator else None
+    below = record.units.reindex(columns=[other.denominator]).iloc[:, 0].to_numpy() if other.denominator else None
     asked = replace(question, method=method, denominator=below, is_main=False)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=RsdWarning)  # they stay with this outcome's own estimate
@@ -89,19 +94,35 @@ def _main_estimate(record: Record, question: Question, denominator: str | None) 
     return with_warnings(fit, [peek] if record.awaiting and engine.is_complete(record.coded) else [])
 
 
+def _among(fit: Any, count: int, level: float) -> Any:
+    """A fit at its share of the error rate, stated as one of `count` outcomes whose intervals hold at once."""
+    if count == 1:
+        return fit
+    if not isinstance(fit, Estimate):
+        return replace(fit, by_treatment={name: _among(one, count, level) for name, one in fit.items()})
+    claim = f"The intervals of all {count} outcomes hold at once, and the p-values allow for their number (Bonferroni)."
+    return replace(fit, level=level, p_value=min(count * fit.p_value, 1.0), assumptions=(*fit.assumptions, claim))
+
+
 def analyze(record: Record, question: Question, denominator: str | None = None, outcome: str | None = None) -> Any:
     """The main estimate with the others, or only that of a named `outcome`."""
-    others = dict(_other_outcomes(record))
+    others, level, notes = dict(_other_outcomes(record)), float(question.level), misplaced(record)[1]
+    recorded = [other for other in others.values() if record.units[other.label].notna().any()]
+    count = 1 + len(recorded) if question.simultaneous else 1
+    if count > 1:
+        question = replace(question, level=1 - (1 - level) / count)
     if (label := label_of(record.design.engine, record.events.named, outcome)) in record.events.names:
         assert label is not None
-        fit = _estimate_other(record, label, others[label], question)
+        if denominator is not None:
+            raise InputError("denominator is for the main outcome. Give a further one its own when you name it.")
+        fit = _among(_estimate_other(record, label, others[label], question), count, level).warned(notes)
         for note in fit.warnings:
             warn(note)
         return fit
-    fit, estimates, notes = _main_estimate(record, question, denominator), {}, []
+    fit, estimates, lacking = _among(_main_estimate(record, question, denominator), count, level), {}, []
     for name, other in others.items():
         try:
-            estimates[name] = _estimate_other(record, name, other, question)
+            estimates[name] = _among(_estimate_other(record, name, other, question), count, level)
         except InputError as error:
-            notes.append(f"The outcome {name!r} has no estimate. {error}")
-    return with_warnings(replace(fit, others=estimates), notes)
+            lacking.append(f"The outcome {name!r} has no estimate. {error}")
+    return with_warnings(replace(fit, others=estimates), notes + lacking)

@@ -5,6 +5,7 @@ __all__ = ['build_parser', 'main']
 
 # %% ../../nbs/internals/live/cli.ipynb #de46e02c
 import argparse
+import csv
 import gc
 import io
 import os
@@ -13,11 +14,13 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import rsd_nb
 
 # %% ../../nbs/internals/live/cli.ipynb #d725b93b
+_ABSENT = "whether a time without rows had nothing to count, or was not recorded"
 _FORMATS = "CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS"
 
 
@@ -26,7 +29,10 @@ def _sizes(text: str) -> list[int]:
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
+    """A list with commas between its names. A name that holds one may be in double quotes."""
+    return [
+        name.strip() for row in csv.reader(text.splitlines(), skipinitialspace=True) for name in row if name.strip()
+    ]
 
 
 def _nu2(text: str) -> float | tuple[float, ...]:
@@ -70,6 +76,7 @@ def _add_design(parser: argparse.ArgumentParser, size_type: Callable[[str], Any]
         metavar="K",
         help="with --time, the later periods in which an arm may act; with --days, any or covariates",
     )
+    add("--week-ending", action="store_const", const=True, help="a weekly history's dates are the ends of their weeks")
     add("--model", choices=["additive", "interactive"], help="interactive lets the effect vary (default: additive)")
     add("--randomness", type=float, metavar="P", help="the chance that a coin overrides the rule (default: 0)")
     add("--treatments", type=_names, metavar="A,B", help="up to seven, each to be compared with control")
@@ -84,6 +91,8 @@ def _add_design(parser: argparse.ArgumentParser, size_type: Callable[[str], Any]
     finer = parser.add_argument_group("rows finer than the period (with --time)")
     finer.add_argument("--period", metavar="LENGTH", help="hour, day, week, month, or a part of a day such as 4h")
     finer.add_argument("--aggregate", choices=["sum", "mean"], help="of the outcome; covariates are averaged")
+    finer.add_argument("--week-start", metavar="DAY", help="such as sunday (default: the day of --start, or Monday)")
+    finer.add_argument("--absent", choices=["zero", "unknown"], help=_ABSENT)
     sites = parser.add_argument_group("designs of sites (with --time and --outcome)")
     sites.add_argument("--site", metavar="COLUMN", help="the site column of a table of sites by periods")
     sites.add_argument("--sites", type=_names, metavar="A,B", help="those that take part; the rest are controls")
@@ -91,7 +100,7 @@ def _add_design(parser: argparse.ArgumentParser, size_type: Callable[[str], Any]
         "--switch", action=argparse.BooleanOptionalAction, help="--no-switch keeps each site in one arm throughout"
     )
     sites.add_argument(
-        "--start", metavar="TIME", help="the first period, such as 2025-03-03 (default: the first unit's)"
+        "--start", metavar="TIME", help="a time in the first period, such as 2025-03-03 (default: the first unit's)"
     )
     days = parser.add_argument_group("designs of days")
     days.add_argument("--day", metavar="COLUMN", help="the log's day column (default: day)")
@@ -195,7 +204,7 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
 
     sub = command(
         "record",
-        "store a unit's outcome",
+        "store a unit's outcome, or all those of an export",
         "trial.rsd day1 4120",
         "trial.rsd day1 4210 --correct",
         "trial.rsd --from outcomes.csv",
@@ -208,6 +217,10 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     sub.add_argument("--denominator", metavar="VALUE", help="the lower part of a ratio; with --from, its column")
     sub.add_argument("--name", metavar="OUTCOME", help="a further outcome; --from finds those by their columns")
     sub.add_argument("--correct", action="store_true", help="replace an outcome; the old value is kept")
+    finer = sub.add_argument_group("rows finer than the period (gathered as in the plan)")
+    finer.add_argument("--aggregate", choices=["sum", "mean"], help="if the plan's history had no such rows")
+    finer.add_argument("--absent", choices=["zero", "unknown"], help=_ABSENT)
+    finer.add_argument("--complete", action="store_true", help="take every period as whole, even if it lacks rows")
 
     command("status", "show the progress, without any outcome", "trial.rsd")
     sub = command("schedule", "print a site design's arms in advance, as CSV", "trial.rsd -o schedule.csv")
@@ -229,7 +242,7 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     sub.add_argument(
         "--denominator", metavar="COVARIATE", help="divide by this sum (default: the recorded denominators, if any)"
     )
-    sub.add_argument("--simultaneous", action="store_true", help="make the treatments' intervals hold all at once")
+    sub.add_argument("--simultaneous", action="store_true", help="make all the intervals hold at once")
     sub.add_argument("--outcome", metavar="NAME", help="show only this further outcome")
     sub.add_argument("--report", metavar="FILE", help="write an HTML report")
     command("audit", "replay the record and confirm every arm", "trial.rsd")
@@ -253,6 +266,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 # %% ../../nbs/internals/live/cli.ipynb #6256cfb6
+_BEFORE = ("demo", "check", "plan", "compare")
 _SIZED_BY = ("units", "days", "design")
 
 
@@ -276,18 +290,25 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return args
 
 
+def _keep_every_letter() -> None:
+    """Redirected output is UTF-8, whatever the code page. Only a terminal that lacks a letter gets an escape."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parse(argv)
     if "numpy" not in sys.modules:  # a pool of threads takes time even to start
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.disable()  # collecting during the imports, and their objects at exit, is a good part of a short command
     from rsd_nb.core.inputs import InputError, RsdWarning
-    from rsd_nb.live import commands
+
+    commands = import_module("rsd_nb.live.plan_commands" if args.command in _BEFORE else "rsd_nb.live.commands")
 
     gc.freeze()
     gc.enable()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _keep_every_letter()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter(

@@ -6,6 +6,7 @@ __all__ = ['UnitName', 'Experiment', 'open_experiment', 'read_record']
 # %% ../../nbs/internals/live/experiment.ipynb #3a16b8bc
 import os
 from collections.abc import Collection
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, cast
@@ -15,26 +16,33 @@ import pandas as pd
 
 from ..core.display import settings_html
 from ..core.inputs import InputError, as_names, warn
+from ..designs.arrivals import pinned_arms, single_unit
 from ..designs.engine import Question, Unit
-from ..designs.enrolment import read_fixed
 from ..designs.loading import AnyDesign
-from ..designs.observations import aligned
 from ..designs.public import BaseDesign, Values, save_design
 from ..estimators.results import Estimate, Estimates
 from ..features.sieves import BasisFunction
 from .analysis import analyze
 from .file import ExperimentFile
-from .intake import Arrival, label_of, outcome_name
-from .reader import Reader
+from .intake import outcome_name
+from .reader import FinerRows, Reader
 from .record import Record, audit_arms
-from .text import safe_csv, unit_name
+from .roster import Rows
+from .text import safe_csv
 from ..storage.ledger import DENOMINATOR
-from ..tables.cells import fold, to_number
-from ..tables.columns import find_column
-from ..tables.files import Reading, Source
+from ..tables.columns import Cell
+from ..tables.files import Source
+from ..tables.habits import Reading
+from ..tables.names import find_name, unit_name
+from ..tables.table import Table
 
 # %% ../../nbs/internals/live/experiment.ipynb #b66a98de
 UnitName: TypeAlias = str | int | float | date
+
+
+def _warn_all(notes: list[str]) -> None:
+    for note in notes:
+        warn(note)
 
 
 class Experiment:
@@ -42,7 +50,7 @@ class Experiment:
 
     def __init__(self, path: str | os.PathLike[str], *, basis: BasisFunction | None = None) -> None:
         self.path, self._file = Path(path), ExperimentFile(path, basis)
-        self._options: tuple[Reading, str | None] = (Reading(), None)
+        self._options = Reading()
 
     @classmethod
     def create(
@@ -77,11 +85,13 @@ class Experiment:
 
         `fixed` and `allow_incomplete` are as in `Design.allocate`.
         """
-        engine = self.design.engine
-        arrival = Arrival(
-            unit_name(unit), self._reader().unit(covariates), 0 if fixed is None else read_fixed(engine, [fixed])[0]
-        )
-        return engine.label(self._file.assign([arrival], allow_incomplete=allow_incomplete)).item()
+        reader = self._reader()
+        table = single_unit(reader.engine, covariates, reader.reading, allow_incomplete)
+        rows = reader.placed(table, Cell("unit", unit_name(unit), reader.reading))
+        rows = replace(rows, fixed=pinned_arms(reader.engine, table, None if fixed is None else [fixed]))
+        _, arms, notes = self._file.assign(rows, allow_incomplete=allow_incomplete)
+        _warn_all(reader.notes + notes)
+        return reader.engine.label(arms).item()
 
     def assign_many(
         self,
@@ -94,32 +104,26 @@ class Experiment:
     ) -> pd.DataFrame:
         """Assign the rows of a table in order, or `together`, and all or none. The options are as in `Design.allocate`.
 
-        The column `unit` names them, and is remembered. A site design can name each row by its site and time.
+        The column `unit` names them, and is remembered. Without one, a row is named by its period and any site.
         """
         reader = self._reader()
         engine, table = reader.engine, reader.table(units, unit)
-        unit = reader.column(table, unit, "unit", reader.habits.unit_column)
-        names = reader.names(table, unit)
-        if (
-            fixed is None
-            and "arm" in map(fold, table.columns.difference(engine.coder.names))
-            and isinstance(units, str | os.PathLike)
-        ):
-            warn("The column 'arm' was ignored. To give those arms, name it as fixed (--fixed).")
-        if allow_incomplete:  # a whole column that is absent is a mistake, not a gap
-            for name in engine.coder.names:
-                find_column(table.columns, name, "covariate")
-        pinned = np.zeros(len(table)) if fixed is None else read_fixed(engine, aligned(fixed, table, "fixed"))
-        arms = self._file.assign(
-            list(map(Arrival, names, table.to_dict("records"), pinned)), together, allow_incomplete
-        )
+        column = reader.unit_column(table, unit)
+        rows = reader.units(table, column) if fixed is None else reader.placed(table, table.get(column))
+        has_arms = table.has("arm") and not find_name(engine.coder.names, "arm") and not engine.has_schedule
+        if fixed is None and has_arms and isinstance(units, str | os.PathLike):
+            reader.notes.append("The column 'arm' was ignored. To give those arms, name it as fixed (--fixed).")
+        if fixed is not None:
+            rows = replace(rows, fixed=pinned_arms(engine, table, fixed))
+        names, arms, notes = self._file.assign(rows, together, allow_incomplete)
         if unit != "unit":
             self._file.remember(unit_column=str(unit))
+        _warn_all(reader.notes + notes)
         return pd.DataFrame({"unit": names, "arm": engine.label(arms)})
 
     def correct(self, unit: UnitName, covariates: Unit) -> None:
         """Mend some of a unit's covariates, for the analysis. Its arm stays, and so do the old values."""
-        self._file.correct(unit_name(unit), self._reader().unit(covariates))
+        self._file.correct(unit_name(unit), Table.of_unit(covariates, self._reader().reading))
 
     def add_outcome(self, name: str, denominator: str | None = None) -> bool:
         """Name a further outcome, and say whether it counts as planned: it does until the first unit is assigned.
@@ -146,14 +150,11 @@ class Experiment:
         reader, unit = self._reader(), unit_name(unit)
         given = {name: outcome} | ({} if denominator is None else {DENOMINATOR: denominator})
         values = {
-            label: to_number(value, f"The {label or 'outcome'} of unit {unit!r}", reader.decimal)
+            label: np.array([Cell(label, value, reader.reading).number(f"The {label or 'outcome'} of unit {unit!r}")])
             for label, value in given.items()
         }
-        is_main = label_of(reader.engine, self._file.events.named, name) is None
-        notes = reader.outcome_doubts([unit], np.array([values[name]]), isinstance(outcome, str)) if is_main else []
-        self._file.record({label: [(unit, value)] for label, value in values.items()}, correct)
-        for note in notes:
-            warn(note)
+        rows = replace(Rows.of(reader.engine, Table((), 1), Cell("unit", unit, reader.reading)), outcomes=values)
+        _warn_all(self._file.record(rows, correct, isinstance(outcome, str) and not self._options.decimal))
 
     def record_many(
         self,
@@ -163,33 +164,34 @@ class Experiment:
         correct: bool = False,
         *,
         denominator: str | None = None,
+        aggregate: Literal["sum", "mean"] | None = None,
+        absent: Literal["zero", "unknown"] | None = None,
+        complete: bool = False,
     ) -> int:
         """Store a table of outcomes, all or none, and count them. Empty outcomes are skipped with a warning.
 
         The columns `unit` and `outcome` are remembered, and the plan's outcome is found too. `denominator` names the
         column of a ratio's lower part; by default, the plan's, if any. Further outcomes are found by their names.
+
+        Without a column of names, a row is found by its period and any site, and a site design needs no `assign`
+        first. Rows from outside the experiment are passed over. Finer rows are gathered as the history's were, or else
+        by `aggregate`. A period that lacks some is skipped, unless `absent="zero"` says that they had nothing to count,
+        or `complete` that every period is whole.
         """
-        reader = self._reader()
-        table, habits = reader.table(table, unit), reader.habits
-        chosen = {
-            "unit_column": reader.column(table, unit, "unit", habits.unit_column),
-            "outcome_column": reader.column(
-                table, outcome, "outcome", habits.outcome_column, reader.engine.column("outcome")
-            ),
-        }
-        groups = reader.outcome_groups(table, chosen["outcome_column"], denominator, self._file.events.names)
-        values, notes, count = reader.outcomes(table, chosen["unit_column"], groups)
-        self._file.record(values, correct)
-        self._file.remember(
-            **{role: name for role, name in chosen.items() if name in (unit, outcome) and f"{name}_column" != role}
-        )
-        for note in notes:
-            warn(note)
+        reader, finer = self._reader(), FinerRows(aggregate, absent, complete)
+        given = reader.table(table, unit)
+        column = reader.unit_column(given, unit)
+        groups = reader.outcome_groups(given, outcome, denominator, self._file.events.names)
+        rows, count = reader.outcomes(given, column, groups, finer)
+        notes = self._file.record(rows, correct, given.points_assumed) if len(rows) else []
+        named = {"unit_column": unit, "outcome_column": outcome}
+        self._file.remember(**{role: name for role, name in named.items() if f"{name}_column" != role})
+        _warn_all(reader.notes + notes)
         return count
 
     def _reader(self) -> Reader:
-        habits = self._file.current().habits
-        return Reader(self.design.engine, habits, *self._options)
+        roster = self._file.roster()
+        return Reader(roster, self._file.events.habits, self._options)
 
     def _repr_html_(self) -> str:
         status = self.status()
@@ -231,8 +233,8 @@ class Experiment:
         """The `Estimate`, or one for each treatment, from the outcomes so far. If unfinished, it has a warning.
 
         If denominators were recorded, the effect is on the ratio; `denominator` may name a covariate instead.
-        Further outcomes are in the result's `others`, and `outcome` asks for one alone. `population` and
-        `simultaneous` are as in `estimate`.
+        Further outcomes are in the result's `others`, and `outcome` asks for one alone. `population` is as in
+        `estimate`. With `simultaneous`, the intervals of all treatments and outcomes hold at once.
         """
         question = Question(method, level, population=population, simultaneous=simultaneous)
         return analyze(self._file.read(), question, denominator, outcome)
@@ -242,10 +244,10 @@ class Experiment:
         return audit_arms(self._file.read(check_pages=True))
 
 
-def open_experiment(path: str | os.PathLike[str], given: Reading, sheet: str | None) -> Experiment:
+def open_experiment(path: str | os.PathLike[str], given: Reading) -> Experiment:
     """One that reads its tables and values with these options."""
     experiment = Experiment(path)
-    experiment._options = (given, sheet)
+    experiment._options = given
     return experiment
 
 

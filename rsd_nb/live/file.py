@@ -6,41 +6,44 @@ __all__ = ['ExperimentFile']
 # %% ../../nbs/internals/live/file.ipynb #fa2d3f18
 import os
 import sqlite3
-from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..core.inputs import InputError, warn
-from ..designs.engine import Unit
+from ..core.inputs import InputError, listing
 from ..designs.enrolment import Enrolment, plan_batches
 from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome
 from ..designs.loading import open_design
 from ..designs.records import from_record, to_record
 from ..features.sieves import BasisFunction
-from rsd_nb.live.intake import (
-    Arrival,
-    NewUnit,
-    changed_covariates,
-    find_unit,
-    label_of,
-    near_names,
-    new_outcomes,
-    outcome_name,
-    sort_units,
-)
-from .reader import covariate_doubts
+from . import intake
+from .intake import Units
 from .record import Events, Record
+from .roster import Identity, Roster, Rows
+from .slips import covariate_doubts, outcome_doubts
 from ..storage.database import FORMAT_VERSION, format_version, read_packed, transaction, write_packed
 from ..storage.documents import read_file, read_state, upgrade
 from ..storage.events import append_event, events
-from ..storage.ledger import Assignment, Outcome, append, assignments, next_key, now, outcomes
+from ..storage.ledger import Assignment, Outcome, append, arms_at, assignments, next_key, now, outcomes
 from ..storage.packing import damaged
-from ..tables.cells import fold
+from ..tables.names import find_name
+from ..tables.table import Table
 
 # %% ../../nbs/internals/live/file.ipynb #df57a8b9
+_CHANGES_SHOWN = 20
+
+
+def _changes_in_words(changes: list[str], correct: bool) -> str:
+    """The warning of replaced values, or without `correct` an error that shows them."""
+    shown = "".join(f"\n  {change}" for change in changes[:_CHANGES_SHOWN])
+    shown += f"\n  and {len(changes) - _CHANGES_SHOWN} more" if len(changes) > _CHANGES_SHOWN else ""
+    if not correct:
+        raise InputError(f"Nothing was recorded. To change a stored value, pass correct=True (--correct):{shown}")
+    return f"These values were replaced, and the old ones are kept among the corrections:{shown}"
+
+
 class ExperimentFile:
     def __init__(self, path: str | os.PathLike[str], basis: BasisFunction | None = None) -> None:
         self.path, self._basis, self._packed = Path(path), basis, b""
@@ -70,51 +73,54 @@ class ExperimentFile:
         for event in happened:
             append_event(db, to_record(event))
 
-    def _enrol(
-        self, db: sqlite3.Connection, enrolment: Enrolment, fresh: dict[str, NewUnit], together: bool
-    ) -> list[int]:
-        coded, pinned = np.stack([unit.coded for unit in fresh.values()]), np.array([u.fixed for u in fresh.values()])
-        incomplete = np.array([unit.incomplete for unit in fresh.values()])
-        first = enrolment.assigned
-        batches = plan_batches(enrolment.engine, first, pinned, incomplete, together)
-        if batches and first:
-            earlier = Record(self.design, enrolment.seed, assignments(db), [], self.events)
-            enrolment.earlier = [np.c_[earlier.units.arm, earlier.as_assigned]]
-        arms = enrolment.assign(coded, pinned, batches)
-        gaps = tuple((first + np.flatnonzero(incomplete)).tolist())
-        self._note(db, *batches, *[IncompleteUnits(gaps)] * bool(gaps))
-        for row, (name, unit) in enumerate(fresh.items()):
-            append(db, Assignment(first + row, name, unit.given, arms[row], now()))
-        write_packed(db, "state", to_record(enrolment.tally))
-        return arms
+    def _roster(self, db: sqlite3.Connection) -> Roster:
+        return Roster(db, self.design.engine, self.events.habits.reading)
 
-    def assign(self, arrivals: Sequence[Arrival], together: bool = False, allow_incomplete: bool = False) -> list[int]:
-        with transaction(self.path, write=True) as db:
-            enrolment = self._resume(db)
-            corrected = self.events.corrected
-            arms, fresh = sort_units(db, enrolment.engine, arrivals, enrolment.assigned, corrected, allow_incomplete)
-            notes = []
-            if fresh:
-                coded = np.stack([unit.coded for unit in fresh.values()])
-                notes = near_names(db, fresh) + covariate_doubts(enrolment.engine.history_margins(), coded, fresh)
-                arms.update(zip(fresh, self._enrol(db, enrolment, fresh, together), strict=True))
-        for note in notes:
-            warn(note)
-        return [arms[arrival.name] for arrival in arrivals]
-
-    def correct(self, name: str, changes: Unit) -> None:
-        with transaction(self.path, write=True) as db:
-            self._refresh(db)
-            if not (stored := find_unit(db, name)):
-                raise InputError(f"Unit {name!r} has not been assigned. Check its name.")
-            current = self.events.corrected.get(stored[0].position, stored[0].covariates)
-            if (values := changed_covariates(self.design.engine, current, changes)) != current:
-                self._note(db, CovariateChange(stored[0].position, values, now()))
-
-    def current(self) -> Events:
+    def roster(self) -> Roster:
         with transaction(self.path) as db:
             self._refresh(db)
-        return self.events
+            return self._roster(db)
+
+    def _enrol(
+        self, db: sqlite3.Connection, enrolment: Enrolment, roster: Roster, fresh: Units, together: bool
+    ) -> list[str]:
+        """Store new units, and return any doubts about them."""
+        first, engine = enrolment.assigned, enrolment.engine
+        notes = intake.near_names(roster, fresh.names)
+        notes += covariate_doubts(engine.history_margins(), fresh.coded, fresh.names)
+        batches = plan_batches(engine, first, fresh.fixed, fresh.incomplete, together)
+        if batches and first:
+            earlier = Record(self.design, enrolment.seed, assignments(db), [], self.events, roster)
+            enrolment.earlier = [np.c_[earlier.units.arm, earlier.as_assigned]]
+        arms = enrolment.assign(fresh.coded, fresh.fixed, batches)
+        gaps = tuple((first + np.flatnonzero(fresh.incomplete)).tolist())
+        self._note(db, *batches, *[IncompleteUnits(gaps)] * bool(gaps))
+        for row, (name, given) in enumerate(zip(fresh.names, fresh.given, strict=True)):
+            append(db, Assignment(first + row, name, given, arms[row], now()))
+        write_packed(db, "state", to_record(enrolment.tally))
+        return notes
+
+    def assign(
+        self, rows: Rows, together: bool = False, allow_incomplete: bool = False
+    ) -> tuple[list[str], list[int], list[str]]:
+        """Each row's name and arm, and the warnings."""
+        with transaction(self.path, write=True) as db:
+            enrolment, roster = self._resume(db), self._roster(db)
+            identity, notes = roster.identify(rows, assigning=True), intake.unreadable_times(roster.engine, rows)
+            units = intake.read_units(roster.engine, rows, identity.names, allow_incomplete)
+            intake.check_arrivals(db, roster, rows, identity, units, self.events.corrected)
+            if len(identity.fresh):
+                notes += self._enrol(db, enrolment, roster, units.take(identity.fresh), together)
+            return identity.names, arms_at(db, identity.positions.tolist()), notes
+
+    def correct(self, name: str, changes: Table) -> None:
+        with transaction(self.path, write=True) as db:
+            self._refresh(db)
+            roster = self._roster(db)
+            stored = assignments(db, roster.names[roster.find(name)])[0]
+            current = self.events.corrected.get(stored.position, stored.covariates)
+            if (values := intake.changed_covariates(self.design.engine, current, changes)) != current:
+                self._note(db, CovariateChange(stored.position, values, now()))
 
     def remember(self, **columns: Any) -> None:
         """Keep these columns' names for the next batch. That alone is no reason to upgrade a file."""
@@ -127,28 +133,58 @@ class ExperimentFile:
         with transaction(self.path, write=True) as db:
             self._refresh(db)
             engine, named = self.design.engine, self.events.named
-            name, below = outcome_name(engine, name), None
+            name, below = intake.outcome_name(engine, name), None
             if denominator is not None:
-                below = label_of(engine, named, denominator) or "outcome"
-            if (known := next((o for o in named if fold(o.name) == fold(name)), None)) is None:
+                below = intake.label_of(engine, named, denominator) or "outcome"
+            if (known := next((o for o in named if find_name([o.name], name)), None)) is None:
                 self._note(db, known := NamedOutcome(name, below, planned=not next_key(db, "assignments")))
             if known.denominator != below:
                 raise InputError(f"The outcome {name!r} was already named, with another denominator.")
         return known
 
-    def record(self, values: Mapping[str | None, Iterable[tuple[str, Any]]], correct: bool) -> None:
-        """Store each unit's value for each outcome; None is the main one."""
+    def _enrol_scheduled(self, db: sqlite3.Connection, roster: Roster, rows: Rows, identity: Identity) -> list[str]:
+        """Store the units that outcomes arrive for, if their arms were fixed in advance."""
+        engine, fresh = roster.engine, identity.fresh[~identity.second_passes[identity.fresh]]
+        if not len(fresh):
+            return []
+        names = [identity.names[row] for row in fresh]
+        if not (engine.has_schedule and rows.table.has(*engine.place_columns)):
+            raise InputError(
+                f"Unit {names[0]!r} has not been assigned. Check its name{rows.at(fresh[0])}, or assign it first."
+            )
+        if lacking := [name for name in engine.coder.names if not rows.table.has(name)]:
+            raise InputError(
+                f"Unit {names[0]!r} is new, so it needs the covariate {listing(lacking)}. Add that column, or assign"
+                " it first."
+            )
+        return self._enrol(db, self._resume(db), roster, intake.read_units(engine, rows.take(fresh), names), False)
+
+    def record(self, rows: Rows, correct: bool, points_assumed: bool) -> list[str]:
+        """Store the rows' outcomes, and return the warnings."""
         with transaction(self.path, write=True) as db:
             self._refresh(db)
-            named = self.events.named
-            labelled = {label_of(self.design.engine, named, name): pairs for name, pairs in values.items()}
-            new = {label: new_outcomes(db, pairs, label, named, correct) for label, pairs in labelled.items()}
+            engine, named, roster = self.design.engine, self.events.named, self._roster(db)
+            values = {intake.label_of(engine, named, name): column for name, column in rows.outcomes.items()}
+            identity = roster.identify(rows, assigning=False)
+            notes = self._enrol_scheduled(db, roster, rows, identity)
+            if None in values:
+                notes += outcome_doubts(self.events.habits.outcome_range, identity.names, values[None], points_assumed)
+            if len(again := np.array(identity.names, object)[identity.second_passes]):
+                notes.append(f"The clocks go back, so {listing(again)} has two rows. The second was left out.")
+            notes += intake.other_arms(engine, rows, identity.names, np.array(arms_at(db, identity.positions.tolist())))
+            new, changes = {}, []
+            for label, column in values.items():
+                new[label], changed = intake.new_outcomes(db, rows, identity, column, label, named)
+                changes += changed
+            if changes:
+                notes.append(_changes_in_words(changes, correct))
             if any(new.values()):
                 upgrade(db, self._file)
             assigned = next_key(db, "assignments")
-            for label, changes in new.items():
-                for position, value in changes.items():
+            for label, by_position in new.items():
+                for position, value in by_position.items():
                     append(db, Outcome(next_key(db, "outcomes"), position, value, assigned, now(), label))
+        return notes
 
     def read(self, check_pages: bool = False) -> Record:
         with transaction(self.path) as db:
@@ -158,4 +194,4 @@ class ExperimentFile:
             reported = outcomes(db, named=self.events.names)
             if len(rows) != enrolment.assigned or len(reported) != next_key(db, "outcomes"):
                 raise damaged("rows are missing")
-        return Record(self.design, enrolment.seed, rows, reported, self.events)
+            return Record(self.design, enrolment.seed, rows, reported, self.events, self._roster(db))

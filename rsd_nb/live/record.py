@@ -10,17 +10,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array, coins
 from ..core.inputs import InputError, listing
+from ..designs.arrivals import filled
 from ..designs.engine import Batch
 from ..designs.enrolment import Enrolment, replay
 from ..designs.events import CovariateChange, Habits, IncompleteUnits, NamedOutcome
 from ..designs.public import BaseDesign
-from ..features.gaps import fill_table
+from .roster import Roster
 from ..storage.ledger import DENOMINATOR, Assignment, Outcome
+from ..tables.table import Table
 
 # %% ../../nbs/internals/live/record.ipynb #7b3f9fa3
 class Events:
@@ -45,6 +46,7 @@ class Record:
     assigned: list[Assignment]
     reported: list[Outcome]
     events: Events
+    roster: Roster
 
     @cached_property
     def units(self) -> pd.DataFrame:
@@ -65,11 +67,9 @@ class Record:
     def covariates(self) -> pd.DataFrame:
         return self._covariates(self.events.corrected)
 
-    def filled(self, covariates: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
+    def filled(self, covariates: pd.DataFrame) -> tuple[Table, Array]:
         """These covariates without gaps, and which rows had any."""
-        if self.events.any_incomplete:
-            return fill_table(self.design.engine.gap_margins(), covariates)
-        return covariates, np.zeros(len(covariates), bool)
+        return filled(self.design.engine, Table.of_frame(covariates), self.events.any_incomplete)
 
     @cached_property
     def coded(self) -> Array:

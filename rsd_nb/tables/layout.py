@@ -2,18 +2,22 @@
 
 # %% auto #0
 __all__ = ['MAX_ROWS', 'MAX_COLUMNS', 'MAX_BYTES', 'SAMPLE_ROWS', 'too_large', 'check_size', 'is_number', 'find_header',
-           'column_names', 'drop_filler', 'drop_totals']
+           'column_names', 'drop_filler', 'is_total_label', 'is_sum', 'drop_totals']
 
 # %% ../../nbs/internals/tables/layout.ipynb #6134c094
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..core.inputs import InputError, listing, warn
-from .cells import MISSING_NUMBER, fold, tidy
+from .cells import MISSING_NUMBER, looks_dated
+from .columns import Column
+from .names import fold, spellings, tidy
+from .table import Table
 
 # %% ../../nbs/internals/tables/layout.ipynb #de4c5ef6
 MAX_ROWS, MAX_COLUMNS, MAX_BYTES = 10_000_000, 2_000, 2**31
@@ -57,7 +61,11 @@ def column_names(cells: Sequence[object]) -> list[str]:
         raise InputError(f"More than one column is named {listing(repeated)}. Give each its own name.")
     return names
 
-# %% ../../nbs/internals/tables/layout.ipynb #7291dfde
+# %% ../../nbs/internals/tables/layout.ipynb #67939e1f
+def _is_known(cells: Sequence[object], known: Container[str]) -> bool:
+    return any(name in known for cell in cells for name in [*spellings(tidy(cell)), fold(cell)])
+
+
 def _is_units_row(table: pd.DataFrame) -> bool:
     first, rest = table.iloc[0].map(lambda cell: "" if pd.isna(cell) else fold(cell)), table.iloc[1:50].astype(str)
     numeric = first[[name for name in table if rest[name].str.fullmatch(r"[^a-zA-Z]*\d\D{0,4}").mean() > 0.7]]
@@ -65,40 +73,71 @@ def _is_units_row(table: pd.DataFrame) -> bool:
         return False
     words = numeric[~numeric.isin(MISSING_NUMBER)]
     unlabelled = first.drop(numeric.index).isin(MISSING_NUMBER).all() and len(numeric) < len(first)
-    return bool(len(words) > 1 or words.str.match(r"[(\[]").any() or unlabelled and (first != "").sum() > 1)
+    return bool(len(words) > 1 or words.str.match(r"[(\[]").any() or unlabelled)
 
 
-def drop_filler(table: pd.DataFrame) -> pd.DataFrame:
+def drop_filler(table: pd.DataFrame, known: Container[str] = ()) -> pd.DataFrame:
     blank, header = pd.Series(True, table.index), pd.Series(True, table.index)
     for name, column in table.items():
         suspects = column[blank | header]
+        if pd.api.types.is_numeric_dtype(suspects):  # so that a million numbers are not written out as text
+            suspects = suspects[suspects.isna()]
         cells = suspects.astype(str).str.strip().where(suspects.notna(), "")
         blank &= cells.isin(["", "```"]).reindex(table.index, fill_value=False)
         header &= (cells == name).reindex(table.index, fill_value=False)
     table = table[~(blank | header)] if (blank | header).any() else table
-    if len(table) and _is_units_row(table):
+    if len(table) and _is_units_row(table) and not _is_known(table.iloc[0].dropna().tolist(), known):
         warn(f"The first row, {listing(table.iloc[0].dropna(), 4)}, looks like units of measure, and was left out.")
         table = table.iloc[1:]
     unused = [name for name in table if name.startswith("unnamed ") and table[name].isna().all()]
     return table.drop(columns=unused).reset_index(drop=True)
 
-# %% ../../nbs/internals/tables/layout.ipynb #8008a358
-def _is_total(row: pd.Series, others: pd.DataFrame) -> bool:
-    labels = [fold(cell) for cell in row.dropna() if isinstance(cell, str)]
-    if labels and re.fullmatch(r"((grand |sub)?totals?|sum)(:.*)?", labels[0]):
-        return True
-    numbers = others.select_dtypes("number").loc[:, lambda numbers: row[numbers.columns].notna().to_numpy()]
-    sums, own = numbers.sum().to_numpy(float), row[numbers.columns].to_numpy(float)
-    telling = ((numbers.fillna(0) != 0).sum() >= 4).to_numpy() & (
-        np.abs(sums) > 2 * numbers.abs().max().to_numpy(float)
-    )
-    matches = telling & np.isclose(own, sums, rtol=2e-3, atol=0)  # a total of rounded values may be a little off
-    return bool(matches.any() and (matches.sum() >= len(own) / 2 or not labels))
+# %% ../../nbs/internals/tables/layout.ipynb #8fd53513
+def is_total_label(label: str) -> bool:
+    return bool(re.fullmatch(r"((grand |sub)?totals?|sum)(:.*)?", fold(label)))
 
 
-def drop_totals(table: pd.DataFrame) -> pd.DataFrame:
-    for place, position, others in (("last", -1, slice(-1)), ("first", 0, slice(1, None))):
-        if len(table) > 1 and _is_total(table.iloc[position], table.iloc[others]):
-            warn(f"The {place} row looks like a row of totals, and was left out.")
-            table = table.iloc[others].reset_index(drop=True)
+def is_sum(totals: Array, sums: Array) -> Array:
+    return np.isclose(totals, sums, rtol=2e-3, atol=0)  # a total of rounded values may be a little off
+
+
+def _is_like_the_others(label: object, others: pd.Series) -> bool:
+    def shape(cell: object) -> str:
+        return re.sub(r"\d+", "0", fold(cell))
+
+    return shape(label) in set(map(shape, others[:SAMPLE_ROWS])) or looks_dated(pd.Series([fold(label)]))
+
+
+def _is_total(columns: Sequence[Column], row: int, others: slice) -> bool:
+    numeric = [column.typed.to_numpy() for column in columns if column.holds_numbers]
+    filled = [values for values in numeric if np.isfinite(values[row])]
+    own, sums = np.array([values[row] for values in filled]), np.array([np.nansum(values[others]) for values in filled])
+    largest = np.array([np.nanmax(np.abs(values[others]), initial=0) for values in filled])
+    close = is_sum(own, sums) & (np.abs(sums) > largest)
+    telling = close & (np.abs(sums) > 2 * largest)
+
+    empty = [column for column in columns if pd.isna(column.cells.iloc[row])]
+    lacks = [column for column in empty if column.cells.iloc[others].notna().all()]
+    labels = [column.cells for column in columns if not column.holds_numbers and column not in empty]
+    unusual = [cells.iloc[row] for cells in labels if not _is_like_the_others(cells.iloc[row], cells.iloc[others])]
+    if labels and not unusual:
+        return False
+    if any(map(is_total_label, unusual)):
+        return bool(close.any()) or any(not column.holds_numbers for column in lacks) or len(own) == 0 < len(lacks)
+    if not labels and any(not column.holds_numbers or column is columns[0] for column in lacks):
+        return bool(telling.any())
+    if len(own) == 1:
+        return bool(
+            telling[0] and np.isclose(own[0], sums[0]) and len(f"{abs(own[0]):g}".replace(".", "").lstrip("0")) > 2
+        )
+    return bool(telling.sum() >= max(2, len(own) / 2))
+
+
+def drop_totals(table: Table, known: Container[str] = ()) -> Table:
+    for place, row, others in (("last", -1, slice(-1)), ("first", 0, slice(1, None))):
+        if len(table) > 1 and _is_total(table.columns, row, others):
+            labels = [column.cells.iloc[row] for column in table.columns if not column.holds_numbers]
+            if not _is_known(labels, known):
+                warn(f"The {place} row looks like a row of totals, and was left out.")
+                table = table.take(np.arange(len(table))[others])
     return table

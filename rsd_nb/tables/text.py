@@ -17,8 +17,9 @@ from pathlib import Path
 import pandas as pd
 
 from ..core.inputs import InputError, listing, warn
-from .cells import decimal_marks, fold, tidy
+from .cells import decimal_marks
 from .layout import SAMPLE_ROWS, check_size, column_names, find_header, is_number
+from .names import fold, tidy
 
 # %% ../../nbs/internals/tables/text.ipynb #91743168
 def _legacy_encoding(sample: bytes, guess: bool) -> str:
@@ -115,6 +116,8 @@ def read_text(
     starts = [i < 20 or not lines[i - 1].strip() for i in range(len(lines))]  # where a comment may stand
     lines = ["\n" if may and re.match(r"sep=.$|# ", line) else line for may, line in zip(starts, lines, strict=True)]
     chosen = _chosen_table(lines, sheet)
+    if chosen is None and sheet is not None and str(sheet) != "1":
+        raise InputError(f"The file holds one table, so there is no sheet {str(sheet)!r}. Leave out sheet (--sheet).")
     lines, source = (chosen, io.StringIO("".join(chosen))) if chosen else (lines or ["\n"], path)
     delimiter = _find_delimiter(lines[:100])
     rows = [[tidy(cell) for cell in row] for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]

@@ -9,7 +9,9 @@ from typing import Any
 
 import pandas as pd
 
+from .habits import ValueCodes
 from .layout import check_size, column_names, too_large
+from .names import fold, tidy
 
 # %% ../../nbs/internals/tables/typed.ipynb #b077d565
 _MOST_VALUES, _MOST_BYTES = 50_000_000, 2**29  # typing the columns takes several times this much memory
@@ -76,7 +78,17 @@ def statistical_format(start: bytes) -> str | None:
     return next(filter(marks.get, marks), None)
 
 
-def read_statistical(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
+_PERIODS_IN_YEAR = {"%tw": 52, "%tm": 12, "%tq": 4, "%th": 2}
+
+
+def _stata_dates(counts: pd.Series, in_year: int) -> pd.Series:
+    years, periods = 1960 + counts // in_year, counts % in_year
+    months, days = (0 * periods, 7 * periods) if in_year == 52 else (periods * (12 // in_year), 0 * periods)
+    firsts = pd.to_datetime(pd.DataFrame({"year": years, "month": months + 1, "day": 1}), errors="coerce")
+    return firsts + pd.to_timedelta(days, unit="D")
+
+
+def read_statistical(path: Path, kind: str, encoding: str | None) -> tuple[pd.DataFrame, ValueCodes]:
     import pyreadstat
 
     read = getattr(pyreadstat, f"read_{kind}")
@@ -84,7 +96,13 @@ def read_statistical(path: Path, kind: str, encoding: str | None) -> pd.DataFram
     check_size(shape.number_rows or 0, shape.number_columns)
     _check_values((shape.number_rows or 0) * shape.number_columns)
     table, about = read(str(path), encoding=encoding, dates_as_pandas_datetime=True)
+    codes = {}
     for name, labels in about.variable_value_labels.items():
         if table[name].dropna().isin(list(labels)).all():
             table[name] = table[name].map(labels)
-    return table.set_axis(column_names(list(table.columns)), axis=1)
+            numbered = {fold(label): float(code) for code, label in labels.items() if not isinstance(code, str)}
+            codes[tidy(name)] = numbered if len(numbered) == len(labels) else {}
+    for name, form in about.original_variable_types.items() if kind == "dta" else ():
+        if in_year := _PERIODS_IN_YEAR.get(str(form).replace("-", "")[:3]):
+            table[name] = _stata_dates(table[name].astype(float), in_year)
+    return table.set_axis(column_names(list(table.columns)), axis=1), codes

@@ -14,8 +14,8 @@ from typing import Any, BinaryIO
 import pandas as pd
 
 from ..core.inputs import InputError, check_choice, listing, warn
-from .cells import tidy
 from .layout import check_size, column_names, find_header, too_large
+from .names import tidy
 
 # %% ../../nbs/internals/tables/workbooks.ipynb #ff8fec6a
 _MOST_XML, _MOST_INFLATION, _MOST_CELLS = 2**28, 100, 30_000_000
