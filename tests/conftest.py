@@ -39,7 +39,7 @@ def stores(size, seed=0):
 def daily_sales(weeks, start="2025-01-06", names=("north", "south", "east", "west"), seed=0):
     """Stores of different sizes that share a weekly rhythm and their shocks."""
     rng, dates = np.random.default_rng(seed), pd.date_range(start, periods=7 * weeks)
-    shared = 8 * (dates.weekday.to_numpy() >= 5) + rng.normal(0, 6, len(dates))
+    shared = 8 * (dates.day_of_week.to_numpy() >= 5) + rng.normal(0, 6, len(dates))
     sales = 100 + 20 * np.arange(len(names)) + shared[:, None] + rng.normal(0, 2, (len(dates), len(names)))
     return pd.DataFrame(
         {"store": list(names) * len(dates), "date": dates.repeat(len(names)), "sales": sales.ravel().round()}

@@ -121,7 +121,7 @@ def test_a_bad_row_is_named_and_nothing_is_stored(export, column, cell, message)
 
 def test_months_of_working_days_and_a_store_that_shuts_on_fridays(tmp_path):
     days = daily_sales(92)
-    days = days[(days.date.dt.weekday < 5) & ((days.store != "east") | (days.date.dt.weekday != 4))]
+    days = days[(days.date.dt.day_of_week < 5) & ((days.store != "east") | (days.date.dt.day_of_week != 4))]
     months = rsd.resample(days[days.date < "2026-04"], "date", "month", sums="sales", site="store")
     design = rsd.plan_sites(months, 6, "store", "date", "sales", carryover=0, start="2026-04-30")
     trial = rsd.Experiment.create(tmp_path / "t.rsd", design, 1)

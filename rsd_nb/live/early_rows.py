@@ -17,12 +17,10 @@ from .roster import Roster, Rows
 
 # %% ../../nbs/internals/live/early_rows.ipynb #8e803f83
 def _early(roster: Roster) -> Array:
+    """Which stored units were placed by the old rule."""
     clock = roster.engine.period_clock
-    return (
-        np.array([time is None for time in roster.times], bool)
-        & roster.engine.has_schedule
-        & bool(clock and clock.dated)
-    )
+    has_dated_schedule = roster.engine.has_schedule and clock is not None and clock.dated
+    return np.array([has_dated_schedule and time is None for time in roster.times], bool)
 
 
 def _keeps_old_rule(roster: Roster, held: Array, nearest: Array) -> bool:
@@ -108,12 +106,11 @@ def misplaced(record: Record) -> tuple[Array, list[str]]:
         old = own[own.early & (own.id < own.id.get(0, np.inf))]
         if own.index[0] == 1 and own.early[1]:
             shifted += old.position.tolist()
-        elif (
-            len(old)
-            and own.value.get((last := old.index[-1]) - 1) == old.value[last]
-            and own.id[last - 1] > own.id[last]
-        ):
-            left_over.append(old.position[last])
+        elif len(old):
+            last = old.index[-1]
+            is_copy = own.value.get(last - 1) == old.value[last]
+            if is_copy and own.id[last - 1] > own.id[last]:
+                left_over.append(old.position[last])
     cause = "Version 0.4 put a time in the nearest period, so a week's last days and a day's evening went to the next."
     if len(late := names[_dated_elsewhere(roster)]):
         notes.append(

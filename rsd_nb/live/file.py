@@ -93,8 +93,9 @@ class ExperimentFile:
             earlier = Record(self.design, enrolment.seed, assignments(db), [], self.events, roster)
             enrolment.earlier = [np.c_[earlier.units.arm, earlier.as_assigned]]
         arms = enrolment.assign(fresh.coded, fresh.fixed, batches)
-        gaps = tuple((first + np.flatnonzero(fresh.incomplete)).tolist())
-        self._note(db, *batches, *[IncompleteUnits(gaps)] * bool(gaps))
+        self._note(db, *batches)
+        if fresh.incomplete.any():
+            self._note(db, IncompleteUnits(tuple((first + np.flatnonzero(fresh.incomplete)).tolist())))
         for row, (name, given) in enumerate(zip(fresh.names, fresh.given, strict=True)):
             append(db, Assignment(first + row, name, given, arms[row], now()))
         write_packed(db, "state", to_record(enrolment.tally))

@@ -30,7 +30,7 @@ def _week_start(args: Namespace, table: Table, time: str) -> int:
         return 0
     reading = Reading(date_order=table.column(time, "time column").date_order).over(table.reading)
     dates = Cell("start", args.start, reading).dates
-    return 0 if dates is None else int(dates.dt.weekday.fillna(0).iloc[0])
+    return 0 if dates is None else int(dates.dt.day_of_week.fillna(0).iloc[0])
 
 
 def _gathered(args: Namespace, table: Table, roles: dict[str, str | None]) -> Table:

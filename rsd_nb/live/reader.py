@@ -40,6 +40,16 @@ class FinerRows:
         check_choice("absent", self.absent or "zero", ["zero", "unknown"])
 
 
+def _is_own(table: Table) -> bool:
+    """Whether it is a schedule or an export of this package."""
+    return table.has("period", "site", "arm") or table.has("unit", "arm")
+
+
+def _is_undated_schedule(table: Table, time: str) -> bool:
+    is_schedule = table.has("period", "site", "arm") and not table.has("unit")
+    return is_schedule and table.get(time) in (None, table.get("period"))
+
+
 @dataclass
 class Reader:
     """Reads one batch. Its `notes` are for after the batch is stored."""
@@ -60,7 +70,9 @@ class Reader:
     def table(self, source: Source | Table, unit: str) -> Table:
         """With its columns under the history's names."""
         engine, usual = self.engine, self.habits.reading
-        labels = [unit, self.habits.unit_column or unit, *engine.coder.categorical, *["site"] * engine.has_schedule]
+        labels = [unit, self.habits.unit_column or unit, *engine.coder.categorical]
+        if engine.has_schedule:
+            labels.append("site")
         if isinstance(source, str | os.PathLike):
             table = read_file(source, self.given, usual, labels, self.roster)
         else:
@@ -71,29 +83,24 @@ class Reader:
         table = table.with_alias(site, "site")
         if (dates := table.get(f"{time} (time)")) is not None:  # a schedule whose own columns took that name
             table = table.without([table.get(time)]).with_alias(time, dates.name)
-        elif (
-            table.has("period", "site", "arm")
-            and not table.has("unit")
-            and table.get(time) in (None, table.get("period"))
-        ):
+        elif _is_undated_schedule(table, time):
             table, notes = dated_schedule(self.roster, table, self.habits.history_end)
             self.notes += notes
         names_a_site = any(find_name(engine.coder.levels[0], name) for name in table.names)
         return as_long(table, site, time, str(engine.column("outcome"))) if names_a_site else table
-
-    def _is_own(self, table: Table) -> bool:
-        """Whether it is a schedule or an export of this package."""
-        return table.has("period", "site", "arm") or table.has("unit", "arm")
 
     def unit_column(self, table: Table, unit: str) -> str | None:
         """None if the rows are named by their periods."""
         engine = self.engine
         found = table.get(unit) if unit != "unit" else table.get(unit, self.habits.unit_column)
         is_placed = bool(engine.place_columns) and table.has(*engine.place_columns)
-        if is_placed and (found is None and unit == "unit" or found is table.get(engine.column("site")) is not None):
+        is_unnamed = found is None and unit == "unit"
+        is_named_by_site = found is not None and found is table.get(engine.column("site"))
+        if is_placed and (is_unnamed or is_named_by_site):
             return None
-        if found is None and unit == "unit" and engine.has_schedule:  # say which of the two is lacking
-            table.column(engine.place_columns[0], "site column"), table.column(engine.time_column, "time column")
+        if is_unnamed and engine.has_schedule:  # one of these two is lacking, and its error says which
+            table.column(engine.place_columns[0], "site column")
+            table.column(engine.time_column, "time column")
         return table.column(unit, "unit column").name if found is None else found.name
 
     def outcome_groups(
@@ -111,7 +118,7 @@ class Reader:
                 present[0].name if present else main,
             )
         below = denominator or self.engine.column(DENOMINATOR)
-        if denominator is None and self._is_own(table) and table.has(DENOMINATOR) and not table.has(below):
+        if denominator is None and _is_own(table) and table.has(DENOMINATOR) and not table.has(below):
             below = DENOMINATOR
         return [{None: main, DENOMINATOR: below} if below else {None: main}, *groups]
 
@@ -125,14 +132,12 @@ class Reader:
                 "aggregate, absent and complete are for rows that are finer than the periods of a series or of sites."
                 " This plan's were not, so give aggregate (--aggregate) too, or leave them out."
             )
-        elif (
-            gathering
-            and finer.aggregate
-            and is_summed(gathering, engine.column("outcome"), True) != (finer.aggregate == "sum")
-        ):
-            raise InputError(
-                f"The plan did not take the {finer.aggregate} of its rows. Leave out aggregate (--aggregate)."
-            )
+        elif gathering and finer.aggregate:
+            planned = "sum" if is_summed(gathering, engine.column("outcome"), like_outcome=True) else "mean"
+            if finer.aggregate != planned:
+                raise InputError(
+                    f"The plan did not take the {finer.aggregate} of its rows. Leave out aggregate (--aggregate)."
+                )
         if gathering and finer.absent == "zero" and not gathering.sums:
             raise InputError("absent='zero' (--absent) is for an outcome that is summed. A mean of no rows is unknown.")
         return gathering and replace(gathering, absent=finer.absent or gathering.absent)
@@ -143,7 +148,7 @@ class Reader:
         """With any finer rows gathered, and which of its rows are then incomplete."""
         engine, gathering = self.engine, self._gathering(table, outcomes, finer)
         time, site = engine.column("time"), engine.column("site")
-        if gathering is None or time is None or not table.has(time, *filter(None, [site])) or self._is_own(table):
+        if gathering is None or time is None or not table.has(time, *filter(None, [site])) or _is_own(table):
             return table, np.zeros(len(table), bool)
         planned = {None: engine.column("outcome"), DENOMINATOR: engine.column(DENOMINATOR)}
         sums = [name for label, name in outcomes.items() if is_summed(gathering, planned.get(label, label), True)]
@@ -173,13 +178,11 @@ class Reader:
         self.notes += notes
         return inside
 
-    def _note_incomplete(self, rows: Rows, incomplete: Array, verb: str) -> None:
+    def _note_incomplete(self, rows: Rows, incomplete: Array, verb: str, remedy: str = "") -> None:
         if incomplete.any():
             self.notes.append(
                 f"The period {listing(self._names(rows.take(incomplete)))} is incomplete, so it was not {verb}. Give"
-                " an export with all its rows."
-                + " If nothing is lacking, as when a site was shut, add complete=True (--complete)."
-                * (verb == "recorded")
+                f" an export with all its rows.{remedy}"
             )
 
     def units(self, table: Table, unit: str | None) -> Rows:
@@ -188,7 +191,7 @@ class Reader:
         table, incomplete = self._in_periods(table, unit, {}, FinerRows())
         rows = self.placed(table, table.get(unit))
         inside = self._inside(rows, ~incomplete) if engine.has_schedule and unit is None else np.ones(len(rows), bool)
-        has_covariates = set(engine.coder.names) > set(engine.place_columns) & set(engine.coder.names)
+        has_covariates = any(name not in engine.place_columns for name in engine.coder.names)
         self._note_incomplete(rows, unknown := inside & incomplete & has_covariates, "assigned")
         return rows.take(inside & ~unknown)
 
@@ -205,7 +208,8 @@ class Reader:
         known = np.array([np.all([np.isfinite(values[label]) for label in group], axis=0) for group in groups])
         rows = self.placed(table, table.get(unit))
         inside = self._inside(rows, known.any(axis=0) & ~incomplete)
-        self._note_incomplete(rows, inside & incomplete, "recorded")
+        remedy = " If nothing is lacking, as when a site was shut, add complete=True (--complete)."
+        self._note_incomplete(rows, inside & incomplete, "recorded", remedy)
         wanted = inside & ~incomplete
         for group, is_known in zip(groups, known, strict=True):
             values |= {label: np.where(is_known, values[label], np.nan) for label in group}

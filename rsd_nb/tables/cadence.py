@@ -120,8 +120,6 @@ def fit_clock(
         if dated and step is None:
             sites = np.zeros(len(instants), int) if sites is None else sites
             clock = _dated_clock(times.name, instants, sites, clock, week_ending)
-        elif clock and week_ending and step is None:
-            clock = _ending_weeks(clock)
     if week_ending and not (isinstance(clock, ShiftedClock) and clock.step > DAY):
         raise InputError(
             f"week_ending (--week-ending) is for a history with one row a week, which {times.name!r} does not show. To"

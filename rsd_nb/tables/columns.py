@@ -245,8 +245,8 @@ class Column:
 
 # %% ../../nbs/internals/tables/columns.ipynb #d114a1eb
 @lru_cache(4096, typed=True)  # each site repeats the same dates, and parsing one is slow
-def _instant(value: Hashable, reading: Reading, dated: bool) -> float:
-    return float(Column(pd.Series([value]), reading).instants(dated)[0])
+def _instant(name: str, value: Hashable, reading: Reading, dated: bool) -> float:
+    return float(Column(pd.Series([value], name=name), reading).instants(dated)[0])
 
 
 class Cell(Column):
@@ -280,7 +280,8 @@ class Cell(Column):
 
     def instants(self, dated: bool = True) -> Array:
         wall_time = self.value.replace(tzinfo=None) if isinstance(self.value, datetime) else self.value
-        return np.array([_instant(wall_time if isinstance(wall_time, Hashable) else None, self.reading, dated)])
+        key = wall_time if isinstance(wall_time, Hashable) else None
+        return np.array([_instant(self.name, key, self.reading, dated)])
 
     def levels(self, levels: Sequence[str]) -> Array:
         keys = [] if self.value is None else [fold(self.value), undefuse(fold(self.value))]

@@ -76,16 +76,26 @@ def _is_units_row(table: pd.DataFrame) -> bool:
     return bool(len(words) > 1 or words.str.match(r"[(\[]").any() or unlabelled)
 
 
-def drop_filler(table: pd.DataFrame, known: Container[str] = ()) -> pd.DataFrame:
-    blank, header = pd.Series(True, table.index), pd.Series(True, table.index)
+def _filler_rows(table: pd.DataFrame) -> Array:
+    """The positions of empty rows and repeats of the header. Each column is read only where a row may still be one."""
+    rows = np.arange(len(table))
+    is_blank = is_header = np.ones(len(table), bool)
     for name, column in table.items():
-        suspects = column[blank | header]
-        if pd.api.types.is_numeric_dtype(suspects):  # so that a million numbers are not written out as text
-            suspects = suspects[suspects.isna()]
-        cells = suspects.astype(str).str.strip().where(suspects.notna(), "")
-        blank &= cells.isin(["", "```"]).reindex(table.index, fill_value=False)
-        header &= (cells == name).reindex(table.index, fill_value=False)
-    table = table[~(blank | header)] if (blank | header).any() else table
+        cells = column if len(rows) == len(table) else column.iloc[rows]
+        if pd.api.types.is_numeric_dtype(cells):  # so that a million numbers are not written out as text
+            is_blank, is_header = is_blank & cells.isna().to_numpy(), np.zeros(len(rows), bool)
+        else:
+            text = cells.astype(str).str.strip()
+            is_blank = is_blank & (cells.isna() | text.isin(["", "```"])).to_numpy()
+            is_header = is_header & (text == name).to_numpy(bool)
+        suspect = is_blank | is_header
+        rows, is_blank, is_header = rows[suspect], is_blank[suspect], is_header[suspect]
+    return rows
+
+
+def drop_filler(table: pd.DataFrame, known: Container[str] = ()) -> pd.DataFrame:
+    if len(filler := _filler_rows(table)):
+        table = table.iloc[np.delete(np.arange(len(table)), filler)]
     if len(table) and _is_units_row(table) and not _is_known(table.iloc[0].dropna().tolist(), known):
         warn(f"The first row, {listing(table.iloc[0].dropna(), 4)}, looks like units of measure, and was left out.")
         table = table.iloc[1:]
@@ -105,10 +115,16 @@ def _is_like_the_others(label: object, others: pd.Series) -> bool:
     def shape(cell: object) -> str:
         return re.sub(r"\d+", "0", fold(cell))
 
-    return shape(label) in set(map(shape, others[:SAMPLE_ROWS])) or looks_dated(pd.Series([fold(label)]))
+    return shape(label) in map(shape, others[:SAMPLE_ROWS].unique()) or looks_dated(pd.Series([fold(label)]))
 
 
 def _is_total(columns: Sequence[Column], row: int, others: slice) -> bool:
+    empty = [column for column in columns if pd.isna(column.cells.iloc[row])]
+    labels = [column.cells for column in columns if not column.holds_numbers and column not in empty]
+    unusual = [cells.iloc[row] for cells in labels if not _is_like_the_others(cells.iloc[row], cells.iloc[others])]
+    if labels and not unusual:
+        return False
+
     numeric = [column.typed.to_numpy() for column in columns if column.holds_numbers]
     filled = [values for values in numeric if np.isfinite(values[row])]
     own, sums = np.array([values[row] for values in filled]), np.array([np.nansum(values[others]) for values in filled])
@@ -116,12 +132,7 @@ def _is_total(columns: Sequence[Column], row: int, others: slice) -> bool:
     close = is_sum(own, sums) & (np.abs(sums) > largest)
     telling = close & (np.abs(sums) > 2 * largest)
 
-    empty = [column for column in columns if pd.isna(column.cells.iloc[row])]
     lacks = [column for column in empty if column.cells.iloc[others].notna().all()]
-    labels = [column.cells for column in columns if not column.holds_numbers and column not in empty]
-    unusual = [cells.iloc[row] for cells in labels if not _is_like_the_others(cells.iloc[row], cells.iloc[others])]
-    if labels and not unusual:
-        return False
     if any(map(is_total_label, unusual)):
         return bool(close.any()) or any(not column.holds_numbers for column in lacks) or len(own) == 0 < len(lacks)
     if not labels and any(not column.holds_numbers or column is columns[0] for column in lacks):

@@ -7,7 +7,7 @@ __all__ = ['WEEKDAYS', 'weekday_number', 'gather_history', 'gather_again', 'resa
 # %% ../../nbs/internals/tables/periods.ipynb #d31575a2
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -67,11 +67,11 @@ class _Export:
         rows, (sites, ticks) = self.rows, self.rows.places(cells)
         found = pd.Index(rows.cells).get_indexer(cells)
 
-        def first_rows(present: Array) -> Array:
-            firsts = pd.Series(np.flatnonzero(present)).groupby(rows.cell_of_row[present]).first()
-            return firsts.reindex(found, fill_value=-1).to_numpy()
+        def spread(values: Any, empty: float) -> Array:
+            """From the cells that have rows to those asked for."""
+            return np.append(values, empty)[found]
 
-        sources = first_rows(np.ones(len(self.table), bool))
+        sources = spread(rows.first_rows(np.ones(len(self.table), bool)), -1)
         sources = np.where(sources < 0, self.first_rows[sites], sources)
         numbers = sources if self.time.rows is None else self.time.rows[sources]
         columns = [Column(pd.Series(rows.clock.times(ticks), name=self.time.name), rows=numbers)]
@@ -80,15 +80,15 @@ class _Export:
             columns[0].rows, columns[0].is_label = numbers, True
         for column in self.table.without([self.site, self.time]).columns:
             if column in summed:
-                values = pd.Series(column.numbers("outcome"))
-                gaps = values.isna().groupby(rows.cell_of_row).any()
-                result = values.groupby(rows.cell_of_row).sum().mask(gaps).reindex(found, fill_value=0.0)
-            elif not column.is_declared and not column.problem and (values := as_seconds(column.typed)).dtype == float:
-                result = values.groupby(rows.cell_of_row).mean().reindex(found)
+                values = column.numbers("outcome")
+                has_gap = np.bincount(rows.cell_of_row, np.isnan(values)) > 0
+                result = spread(np.where(has_gap, np.nan, rows.by_cell(values).sum()), 0.0)
+            elif not column.is_declared and not column.problem and (typed := as_seconds(column.typed)).dtype == float:
+                result = spread(rows.by_cell(typed.to_numpy()).mean(), np.nan)
             else:
-                columns.append(column.take(first_rows(column.cells.notna().to_numpy())))
+                columns.append(column.take(spread(rows.first_rows(column.cells.notna().to_numpy()), -1)))
                 continue
-            columns.append(Column(result.rename(column.name), rows=numbers))
+            columns.append(Column(pd.Series(result, name=column.name), rows=numbers))
         return replace(self.table, columns=tuple(columns), length=len(cells), index=None)
 
 # %% ../../nbs/internals/tables/periods.ipynb #a93e94e2
@@ -137,7 +137,9 @@ def _least_totals(export: _Export, summed: list[Column]) -> tuple[float, ...]:
     if rows_per_cell < 2:
         return ()
     values = np.abs(summed[0].numbers("outcome")) if summed else np.zeros(len(export.table))
-    return tuple((pd.Series(values).groupby(export.rows.sites).mean().fillna(0) * np.sqrt(rows_per_cell)).tolist())
+    sites = export.rows.sites
+    means = np.bincount(sites, np.nan_to_num(values)) / np.maximum(np.bincount(sites, np.isfinite(values)), 1)
+    return tuple((means * np.sqrt(rows_per_cell)).tolist())
 
 
 def _learn(export: _Export, period: str, week_start: int, summed: list[Column], absent: str | None) -> Gathering:
@@ -264,9 +266,8 @@ def gather_export(
     if _is_already_gathered(export, gathering, known_sites, summed):
         return table, np.zeros(len(table), bool)
     if gathering.pattern.one_row_each and (repeated := repeated_rows(rows, gathering.pattern)).any():
-        if (
-            len(rows.cells) > len(table) / 2 and not gathering.pattern.step
-        ):  # a period given twice, for the record to judge
+        has_whole_periods = len(rows.cells) > len(table) / 2 and not gathering.pattern.step
+        if has_whole_periods:  # and one of them twice, which the record judges
             return table, np.zeros(len(table), bool)
         row = int(repeated.argmax())
         raise InputError(

@@ -4,11 +4,12 @@
 __all__ = ['FineRows', 'repeated_rows', 'incomplete_cells', 'learn_pattern']
 
 # %% ../../nbs/internals/tables/whole_periods.ipynb #854f4da4
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import SeriesGroupBy
 
 from ..core.arrays import Array
 from .clock import DAY, HOUR, MONDAY, WEEK, Clock
@@ -16,6 +17,16 @@ from .clock_changes import clocks_go_forward, second_passes
 from .habits import RowPattern
 
 # %% ../../nbs/internals/tables/whole_periods.ipynb #a0ec6e51
+_SPARSE = 4  # possible keys for each row; up to here, counting them is faster than hashing and takes little memory
+
+
+def _is_first(keys: Array) -> Array:
+    """Whether each of these whole numbers, from 0, is the first of its value."""
+    if keys.max() <= _SPARSE * len(keys) and np.bincount(keys).max() == 1:
+        return np.ones(len(keys), bool)
+    return ~pd.Index(keys).duplicated()
+
+
 @dataclass(frozen=True, eq=False)
 class FineRows:
     """Each row's time and site, and the cells of site and period into which they fall."""
@@ -23,6 +34,7 @@ class FineRows:
     clock: Clock
     instants: Array
     sites: Array
+    known_grids: dict[tuple[float, float], tuple[Array, Array]] = field(default_factory=dict, init=False)
 
     @cached_property
     def ticks(self) -> Array:
@@ -35,7 +47,11 @@ class FineRows:
 
     @cached_property
     def _cells(self) -> tuple[Array, Array]:
-        return pd.factorize(self.sites * len(self.periods) + self.ticks - self.periods[0], sort=True)
+        keys = self.sites * len(self.periods) + self.ticks - self.periods[0]
+        if keys.max() > _SPARSE * len(keys):
+            return pd.factorize(keys, sort=True)
+        is_used = np.bincount(keys) > 0
+        return (is_used.cumsum() - 1)[keys], np.flatnonzero(is_used)
 
     @property
     def cell_of_row(self) -> Array:
@@ -58,23 +74,33 @@ class FineRows:
 
     def waits(self) -> tuple[Array, Array]:
         """For each period with rows, the time before the first and after the last."""
-        ticks = self.ends.index.to_numpy()
-        return (self.ends["min"] - self.clock.starts(ticks)).to_numpy(), self.clock.starts(ticks + 1) - self.ends[
-            "max"
-        ].to_numpy()
+        ticks, (first, last) = self.ends.index.to_numpy(), self.ends.to_numpy().T
+        return first - self.clock.starts(ticks), self.clock.starts(ticks + 1) - last
 
+    def steps(self, pattern: RowPattern) -> tuple[Array, Array]:
+        """Each row's step on the pattern's grid, and whether it is its site's first row there."""
+        grid = pattern.origin, pattern.step
+        if grid not in self.known_grids:
+            steps = Clock("", True, *grid).ticks_of(self.instants).astype(int)
+            self.known_grids[grid] = steps, _is_first(self.sites * (np.ptp(steps) + 1) + steps - steps.min())
+        return self.known_grids[grid]
 
-def _steps(rows: FineRows, pattern: RowPattern) -> tuple[Array, Array]:
-    """Each row's step on the grid, and whether it is its site's first row there."""
-    steps = Clock("", True, pattern.origin, pattern.step).ticks_of(rows.instants).astype(int)
-    return steps, ~pd.Index(rows.sites * (np.ptp(steps) + 1) + steps).duplicated()
+    def first_rows(self, present: Array) -> Array:
+        """For each cell, the first of its rows that is `present`, or -1."""
+        firsts = np.full(len(self.cells), len(present))
+        np.minimum.at(firsts, self.cell_of_row[present], np.flatnonzero(present))
+        return np.where(firsts < len(present), firsts, -1)
+
+    def by_cell(self, values: Array) -> SeriesGroupBy:
+        cells = pd.Categorical.from_codes(self.cell_of_row, pd.RangeIndex(len(self.cells)), validate=False)
+        return pd.Series(values, copy=False).groupby(cells, observed=False)
 
 
 def repeated_rows(rows: FineRows, pattern: RowPattern) -> Array:
     """Those that share their site and step with an earlier one, other than by a clock change."""
     if not pattern.step:
         return pd.Index(rows.cell_of_row).duplicated()
-    steps, is_first = _steps(rows, pattern)
+    steps, is_first = rows.steps(pattern)
     if is_first.all() or pattern.step > HOUR:
         return ~is_first
     return ~is_first & ~second_passes(rows.instants, rows.sites, steps)
@@ -89,7 +115,7 @@ def _open_before(is_open: Array, sites: Array, steps: Array) -> Array:
 
 def _lacking_rows(rows: FineRows, pattern: RowPattern, is_open: Array, gaps_are_zero: bool) -> Array:
     """For each cell, whether one of its usual slots has no row."""
-    steps, is_first = _steps(rows, pattern)
+    steps, is_first = rows.steps(pattern)
     sites, ticks = rows.places(rows.cells)
     bounds = rows.clock.starts(np.stack([ticks, ticks + 1]))
     first, end = np.ceil((bounds - pattern.origin) / pattern.step).astype(int)
@@ -129,14 +155,23 @@ def _longest_usual(waits: Array, length: float) -> float:
     return float(high + max(high - middle, _LEAST_SLACK * length))
 
 
+def _spans(sites: Array, steps: Array) -> tuple[Array, Array]:
+    """Each site's first step and its last."""
+    first, last = np.full(sites.max() + 1, steps.max()), np.full(sites.max() + 1, steps.min())
+    np.minimum.at(first, sites, steps)
+    np.maximum.at(last, sites, steps)
+    return first, last
+
+
 def _on_grid(rows: FineRows, pattern: RowPattern) -> RowPattern | None:
     """The pattern with its usual slots, if the rows do lie on its grid."""
-    steps, is_first = _steps(rows, pattern)
-    sites, steps = rows.sites[is_first], steps[is_first]
+    steps, is_first = rows.steps(pattern)
+    sites, steps = (rows.sites, steps) if is_first.all() else (rows.sites[is_first], steps[is_first])
     cycle = WEEK if np.ptp(rows.instants) >= 2 * WEEK else max(DAY, pattern.step)
-    count, spans = round(cycle / pattern.step), pd.Series(steps).groupby(sites).agg(["min", "max"]).to_numpy()
-    seen = np.bincount(sites * count + steps % count, minlength=len(spans) * count).reshape(-1, count)
-    chances = (spans[:, 1:] - np.arange(count)) // count - (spans[:, :1] - 1 - np.arange(count)) // count
+    count = round(cycle / pattern.step)
+    first, last = (ends[:, None] - np.arange(count) for ends in _spans(sites, steps))
+    chances = last // count - (first - 1) // count  # how often each slot came round while the site had rows
+    seen = np.bincount(sites * count + steps % count, minlength=chances.size).reshape(chances.shape)
     is_open = 2 * seen > chances
     if seen[is_open].sum() < _LEAST_FILL * max(chances[is_open].sum(), seen.sum()):
         return None
