@@ -61,6 +61,30 @@ def weeks(name, days_late, start=True, named=False, weeks_run=5):
     return name
 
 
+def stamped(name, times, counts=False):
+    """Twenty periods with these stamps follow a history of sixty. Half are recorded, the newest first."""
+    rng = np.random.default_rng(1)
+    sales = rng.poisson(1, 320) if counts else rng.normal(700, 8, 320).round()
+    table = pd.DataFrame({"store": list("ABCD") * 80, "date": times.astype(str).repeat(4), "sales": sales})
+    options = SITES.replace("--units 8", "--units 20")
+    run(f"plan {save('past.csv', table[:240])} {options} --start {times[60].isoformat()} -o {name}.rsd")
+    arms = rsd.Experiment(f"{name}.rsd").schedule().arm.to_numpy()
+    results = table[240:].assign(sales=table.sales[240:] + (0 if counts else LIFT) * (arms > 0))
+    for command in ("assign", "record"):
+        run(f"{command} {name}.rsd --from {save('first.csv', results[:40][::-1])}")
+    save(f"{name}.csv", results.assign(scheduled=arms))
+    return name
+
+
+def all_stamped():
+    late = pd.to_timedelta(np.random.default_rng(1).integers(0, 30, 80), "s")
+    yield stamped("wandering-days", pd.date_range("2025-01-06 06:00", periods=80) + late)
+    yield stamped("wandering-hours", pd.date_range("2025-01-06", periods=80, freq="h") + late)
+    for season, start in {"spring": "2025-01-15", "autumn": "2025-08-13"}.items():
+        yield stamped(f"british-{season}", pd.date_range(start, periods=80, tz="Europe/London").tz_convert("UTC"))
+    yield stamped("tied-counts", pd.date_range("2025-01-06", periods=80), counts=True)
+
+
 def write(target):
     with zipfile.ZipFile(Path(target, "half_run.zip").resolve(), "x", zipfile.ZIP_DEFLATED) as archive:
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -69,6 +93,7 @@ def write(target):
             if hasattr(rsd, "plan_sites"):
                 names += [weeks("mondays", 0), weeks("sundays", 6), weeks("named-fridays", 4, named=True)]
                 names += [weeks("unplanned-mondays", 0, start=False), weeks("unplanned-sundays", 6, start=False)]
+                names += all_stamped()
             for name in names:
                 archive.write(f"{name}.rsd")
                 archive.write(f"{name}.csv")

@@ -84,7 +84,7 @@ def test_a_missing_day_is_named_until_the_user_explains_it(cli, export, remedy):
     holed = export[(export.store != "south") | (export.date != "2025-06-04")]
     assert (
         "Recorded 31" in cli(f"record t.rsd --from {save(holed)}")
-        and "'south 2025-06-02' is incomplete" in cli.warnings
+        and "not recorded: 'south 2025-06-02'." in cli.warnings
     )
     cli(f"record t.rsd --from export.csv {remedy}")
     assert recorded().to_dict() == weekly(during(holed)).to_dict()
@@ -125,7 +125,7 @@ def test_months_of_working_days_and_a_store_that_shuts_on_fridays(tmp_path):
     months = rsd.resample(days[days.date < "2026-04"], "date", "month", sums="sales", site="store")
     design = rsd.plan_sites(months, 6, "store", "date", "sales", carryover=0, start="2026-04-30")
     trial = rsd.Experiment.create(tmp_path / "t.rsd", design, 1)
-    with pytest.warns(rsd.RsdWarning, match="'north 2026-09-01'.* is incomplete"):
+    with pytest.warns(rsd.RsdWarning, match="incomplete.*'north 2026-09-01'"):
         assert trial.record_many(days[days.date < "2026-09-30"]) == 20
     assert trial.record_many(days) == 24
     assert trial.table().outcome.sum() == days.sales[days.date.between("2026-04-01", "2026-09-30")].sum()

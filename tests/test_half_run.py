@@ -77,3 +77,21 @@ def test_a_named_unit_keeps_the_arm_that_it_was_given(resume):
     assert "'A_2025-04-04'" in misplacements(trial)
     with pytest.raises(rsd.InputError, match="already a unit, 'A_2025-05-02'"):
         trial.assign_many(results)
+
+
+@pytest.mark.parametrize(
+    "name", ["wandering-days", "wandering-hours", "british-spring", "british-autumn", "tied-counts"]
+)
+def test_rows_that_the_old_rule_placed_rightly_go_on_as_they_were(resume, name):
+    trial, results = resume(name)
+    assert not misplacements(trial)
+    assert trial.assign_many(results).arm.tolist() == results.scheduled.tolist()
+    assert trial.record_many(results) == trial.audit() == 80 and trial.corrections().empty
+    assert not misplacements(trial)
+
+
+def test_weeks_that_were_all_assigned_in_advance_take_later_fridays(resume):
+    trial, results = resume("unplanned-mondays")
+    trial.assign_many(results)
+    trial.record_many(results.assign(date=pd.to_datetime(results.date) + pd.Timedelta(days=4))[20:28])
+    assert trial.table().outcome[:28].tolist() == results.sales[:28].tolist()

@@ -114,9 +114,10 @@ def test_plan_shows_the_first_period_and_doubts_a_start_inside_one(cli):
     assert "Monday 2025-05-26 to Sunday 2025-06-01, if it follows" in cli(f"{weekly} --week-ending -o b.rsd")
     assert "coin" in cli("compare sundays.csv --design b.rsd --replications 10")
     daily = f"plan days.csv {options} --period week --aggregate sum --json"
-    for number, choice in enumerate(["--start 2025-05-28", "--week-start wed --start 2025-05-30"]):
-        planned = json.loads(cli(f"{daily} {choice} -o {number}.rsd"))
-        assert planned["first_period"] == "Wednesday 2025-05-28 to Tuesday 2025-06-03"
+    planned = json.loads(cli(f"{daily} --start 2025-05-28 -o mondays.rsd"))
+    assert planned["first_period"] == "Monday 2025-05-26 to Sunday 2025-06-01" and "--week-start" in cli.warnings
+    planned = json.loads(cli(f"{daily} --week-start wed --start 2025-05-30 -o wednesdays.rsd"))
+    assert planned["first_period"] == "Wednesday 2025-05-28 to Tuesday 2025-06-03"
     assert "one row a week" in cli(f"plan days.csv {options} --week-ending -o c.rsd", 1)
 
 

@@ -4,13 +4,15 @@
 __all__ = ['IncompleteUnits', 'CovariateChange', 'NamedOutcome', 'Habits']
 
 # %% ../../nbs/internals/designs/events.ipynb #515713cc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..tables.cadence import still_holds
+from ..tables.cadence import period_clock, still_holds
+from ..tables.columns import Column
 from ..tables.habits import Gathering, Reading
+from ..tables.names import find_name
 from ..tables.table import Table
 
 # %% ../../nbs/internals/designs/events.ipynb #8e2abd2d
@@ -33,6 +35,37 @@ class NamedOutcome:
     planned: bool
 
 
+def _sizes(history: Table, site: str | None, outcome: str | None) -> tuple[tuple[str, ...], tuple[float, ...]]:
+    keys: tuple[str, ...] = ("",)
+    numbers = np.zeros(len(history), int)
+    if site is not None:
+        numbers, keys, _ = history.column(site, "site column").labels("site")
+    values = np.zeros(len(history)) if outcome is None else np.abs(history.numbers(outcome, "outcome"))
+    sizes = np.bincount(numbers, np.nan_to_num(values)) / np.maximum(np.bincount(numbers, np.isfinite(values)), 1)
+    return keys, tuple(sizes.tolist())
+
+
+def _as_planned(gathering: Gathering | None, sites: tuple[str, ...], outcome: str | None) -> Gathering | None:
+    """A table may have been edited since it was gathered: an outcome worked out, or a site removed."""
+    if gathering is None or (outcome and find_name([*gathering.sums, *gathering.means], outcome) is None):
+        return None
+    is_kept = np.isin(gathering.sites, sites)
+    return replace(gathering, silences=tuple(np.where(is_kept, gathering.silences, -1).tolist()))
+
+
+def _history_end(times: Column, gathering: Gathering | None) -> float | None:
+    instants = times.instants(dated=times.dates is not None)
+    if not np.isfinite(instants).any():
+        return None
+    end = float(np.nanmax(instants))
+    if gathering is None:
+        return end
+    last_kept, last_seen = period_clock(gathering.period, gathering.week_start).ticks_of(
+        np.array([end, gathering.last_row])
+    )
+    return gathering.last_row if last_seen == last_kept + 1 else end  # a period that was cut short has begun
+
+
 @dataclass(frozen=True)
 class Habits:
     """How this user's tables are written. The latest such event holds."""
@@ -46,21 +79,50 @@ class Habits:
     keep: tuple[str, ...] = ()
     gathering: Gathering | None = None
     history_end: float | None = None  # its latest time, as its clock counts
+    time_zone: str | None = None
+    utc_offsets: tuple[float, ...] = ()  # that its times showed
+    sites: tuple[str, ...] = ()  # folded; one empty name for a single series
+    sizes: tuple[float, ...] = ()  # each site's mean absolute outcome
 
     @classmethod
-    def of(cls, history: Table, y: Array | None, time: str | None = None) -> "Habits":
-        known, reading, times = np.zeros(0) if y is None else y[np.isfinite(y)], history.reading, history.get(time)
-        instants = np.zeros(0) if times is None else times.instants(dated=times.dates is not None)
-        return cls(
+    def of(
+        cls,
+        history: Table,
+        y: Array | None,
+        time: str | None = None,
+        site: str | None = None,
+        outcome: str | None = None,
+    ) -> "Habits":
+        known, reading = np.zeros(0) if y is None else y[np.isfinite(y)], history.reading
+        habits = cls(
             decimal=reading.decimal or None,
-            date_order=reading.date_order or (times.date_order if times is not None else None),
+            date_order=reading.date_order,
             encoding=reading.encoding,
             outcome_range=(float(known.min()), float(known.max())) if len(known) else (),
             keep=reading.keep,
-            gathering=still_holds(history.gathering, times),
-            history_end=float(np.nanmax(instants)) if np.isfinite(instants).any() else None,
+            time_zone=reading.time_zone,
         )
+        if (times := history.get(time)) is None:
+            return habits
+        sites, sizes = _sizes(history, site, outcome)
+        gathering = _as_planned(still_holds(history.gathering, times), sites, outcome)
+        return replace(
+            habits,
+            date_order=reading.date_order or times.date_order,
+            gathering=gathering,
+            history_end=_history_end(times, gathering),
+            utc_offsets=times.utc_offsets,
+            sites=sites,
+            sizes=sizes,
+        )
+
+    def shares_of_usual(self, table: Table, site: str | None, values: Array) -> Array:
+        """Each row's outcome over its site's mean in the history; NaN if that is not known."""
+        column = table.get(site)
+        numbers = np.full(len(table), -1 if site else 0) if column is None else column.levels(self.sites)
+        sizes = np.append(self.sizes, 0)[numbers]  # a file from before version 0.5 has none
+        return np.abs(values) / np.where(sizes > 0, sizes, np.nan)
 
     @property
     def reading(self) -> Reading:
-        return Reading(self.decimal, self.date_order, self.encoding, self.keep)
+        return Reading(self.decimal, self.date_order, self.encoding, self.keep, time_zone=self.time_zone)

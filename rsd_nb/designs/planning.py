@@ -334,4 +334,6 @@ def plan(
     engine = build_engine(past, n, solver, options)
     if past.consecutive:
         warn_of_carryover(carryover, engine.solver)
-    return (ArmsDesign if isinstance(engine, ArmsEngine) else Design)(engine, habits=Habits.of(table, past.y, time))
+    return (ArmsDesign if isinstance(engine, ArmsEngine) else Design)(
+        engine, habits=Habits.of(table, past.y, time, outcome=outcome)
+    )

@@ -122,15 +122,13 @@ def _start(history: PanelHistory, start: Any) -> int | None:
     clock = history.coder.clock
     instant = clock.instants(Cell("start", start, history.reading))
     tick = clock.ticks_of(instant)
-    if (
-        clock.dated
-        and clock.step % WEEK == 0
-        and instant // DAY * DAY not in (clock.starts(tick), clock.origin + tick * clock.step)
-    ):
-        warn(
-            f"start is {start}, so the experiment begins with the period that holds it: {clock.extent(int(tick[0]))}."
-            " If the history's dates are the last days of their weeks, plan again with week_ending (--week-ending)."
-        )
+    is_weekly = clock.dated and clock.step % WEEK == 0
+    if is_weekly and instant // DAY * DAY not in (clock.starts(tick), clock.origin + tick * clock.step):
+        remedy = "If the history's dates are the last days of their weeks, plan again with week_ending (--week-ending)."
+        if history.is_gathered:
+            remedy = "For weeks that begin on another day, plan again with week_start (--week-start)."
+        extent = clock.extent(int(tick[0]))
+        warn(f"start is {start}, so the experiment begins with the period that holds it: {extent}. {remedy}")
     period = history.coder.timetable.periods(tick)[0]
     if np.isnan(period):
         raise InputError(f"start is {start}, but no site was ever open at that time of the week in the history.")
@@ -229,4 +227,4 @@ def plan_sites(
         warn_of_carryover(carryover, engine.solver)
     elif len(engine.taking_part) == 1:
         warn("One site that does not switch is always treated. Nothing is random, so the result rests on the model.")
-    return SiteDesign(engine, habits=Habits.of(table, past.panel.y, time))
+    return SiteDesign(engine, habits=Habits.of(table, past.panel.y, time, site, outcome))

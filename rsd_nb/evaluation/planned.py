@@ -9,7 +9,6 @@ from typing import Any
 from ..core.inputs import InputError, warn
 from ..designs.engine import Engine
 from ..designs.public import BaseDesign
-from ..tables.clock import DAY, ShiftedClock
 from ..tables.files import Source, as_table
 from ..tables.periods import gather_again
 from ..tables.table import Table
@@ -35,7 +34,7 @@ def arguments_of(design: BaseDesign) -> tuple[int, dict[str, Any], dict[str, Any
         named["categorical"] = categorical
     if "n_days" in about:
         named["days"] = about.pop("model")
-    if isinstance(clock := design.engine.period_clock, ShiftedClock) and clock.step > DAY:
+    if (clock := design.engine.period_clock) and clock.ends_weeks:
         named["week_ending"] = True
     shared = (*_DEFAULTS, "carryover", "treatments", "shares", "sites")
     settings = {name: about[name] for name in shared if name in about and about[name] != _DEFAULTS.get(name)}

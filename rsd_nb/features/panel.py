@@ -127,6 +127,7 @@ class PanelHistory(NamedTuple):
     coder: PanelCoder
     panel: Panel
     reading: Reading = Reading()  # of its dates
+    is_gathered: bool = False  # whether its rows were made from finer ones
 
 
 def _read_sites(column: Column) -> Labels:
@@ -186,4 +187,5 @@ def read_panel(
     used = np.isfinite(y) & (coded[:, 1] >= periods[0])
     columns = column_roles(table, inner, site=site, time=time, outcome=outcome)
     reading = Reading(date_order=times.date_order).over(table.reading)
-    return PanelHistory(columns, coder, Panel.of(coded[used], y[used], len(sites.keys), periods), reading)
+    panel = Panel.of(coded[used], y[used], len(sites.keys), periods)
+    return PanelHistory(columns, coder, panel, reading, bool(table.gathering))

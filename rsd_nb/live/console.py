@@ -15,6 +15,7 @@ import pandas as pd
 from ..core.display import plain_text
 from .text import safe_csv
 from ..tables.habits import Reading
+from ..tables.zones import check_zone
 
 # %% ../../nbs/internals/live/console.ipynb #e877f6fd
 def _plain(value: Any) -> Any:
@@ -51,4 +52,6 @@ def flags(names: Iterable[str]) -> str:
 
 
 def reading_options(args: Namespace) -> Reading:
-    return Reading(args.decimal, args.date_order, args.encoding, tuple(args.keep), args.sheet)
+    if args.time_zone is not None:
+        check_zone(args.time_zone)
+    return Reading(args.decimal, args.date_order, args.encoding, tuple(args.keep), args.sheet, args.time_zone)

@@ -4,6 +4,7 @@
 __all__ = ['as_placed_before', 'misplaced']
 
 # %% ../../nbs/internals/live/early_rows.ipynb #aa27dc7f
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -14,6 +15,8 @@ from ..core.arrays import Array
 from ..core.inputs import listing
 from .record import Record
 from .roster import Roster, Rows
+from ..tables.clock import HOUR
+from ..tables.zones import are_british_midnights
 
 # %% ../../nbs/internals/live/early_rows.ipynb #8e803f83
 def _early(roster: Roster) -> Array:
@@ -23,7 +26,7 @@ def _early(roster: Roster) -> Array:
     return np.array([has_dated_schedule and time is None for time in roster.times], bool)
 
 
-def _keeps_old_rule(roster: Roster, held: Array, nearest: Array) -> bool:
+def _keeps_old_rule(roster: Roster, held: Array, nearest: Array, assigning: bool) -> bool:
     clock = roster.engine.period_clock
     assert clock and roster.places
     if roster.engine.span(None) is not None or not _early(roster)[0]:
@@ -31,22 +34,36 @@ def _keeps_old_rule(roster: Roster, held: Array, nearest: Array) -> bool:
     instants = roster.column(roster.times).instants()
     if (telling := np.isfinite(instants) & (clock.ticks_of(instants) != clock.nearest_ticks(instants))).any():
         return bool((roster.places.ticks == clock.nearest_ticks(instants))[telling][0])
-    return bool(np.nanmin(held) != roster.ticks.min() and np.nanmin(nearest) <= roster.ticks.max() + 1)
+    first, last = roster.engine.span(int(roster.ticks.min())) or (0, 0)
+    if np.nanmin(held) == first or np.nanmax(held) == last < np.nanmax(nearest):
+        return False
+    done = roster.ticks if assigning or not roster.recorded else roster.places.ticks[roster.recorded]
+    return bool(np.nanmin(nearest) <= done.max() + 1)
 
 
-def as_placed_before(roster: Roster, rows: Rows) -> tuple[Rows, list[str]]:
+def _in_nearest_periods(roster: Roster, rows: Rows, instants: Array, moved: Array) -> Rows:
+    clock = roster.engine.period_clock
+    assert clock
+    nearest = clock.times(np.nan_to_num(clock.nearest_ticks(instants)))
+    placed = pd.to_datetime(instants, unit="s").where(~moved, nearest)
+    return replace(rows, table=rows.table.with_values(clock.column, placed))
+
+
+def as_placed_before(roster: Roster, rows: Rows, assigning: bool) -> tuple[Rows, list[str]]:
     """The rows, with those moved that the old rule must still place, and a warning if the two rules differ."""
-    engine, clock, early = roster.engine, roster.engine.period_clock, _early(roster)
+    clock, early = roster.engine.period_clock, _early(roster)
     if not early.any() or clock is None or roster.places is None or (times := rows.table.get(clock.column)) is None:
         return rows, []
     instants = times.instants()
     held, nearest = clock.ticks_of(instants), clock.nearest_ticks(instants)
     if not (differs := np.isfinite(instants) & (held != nearest)).any():
         return rows, []
+    if times.is_in_utc and are_british_midnights(np.r_[instants, clock.origin]):
+        return _in_nearest_periods(roster, rows, instants, differs), []
     names = [None] * len(rows) if rows.units is None else rows.units.spelt()
     positions = np.array([-1 if name is None or (at := roster.position(name)) is None else at for name in names])
     moved = differs & (positions >= 0) & early[positions] & (roster.places.ticks[positions] == nearest)
-    moved |= differs & _keeps_old_rule(roster, held, nearest)
+    moved |= differs & _keeps_old_rule(roster, held, nearest, assigning)
     row = int(moved.argmax() if moved.any() else differs.argmax())
     note = (
         f"This experiment began under version 0.4, which put the time {rows.times[row]} in the period"
@@ -54,11 +71,8 @@ def as_placed_before(roster: Roster, rows: Rows) -> tuple[Rows, list[str]]:
     )
     if not moved.any():
         return rows, [note + "It was placed there now. Check any earlier rows that were dated like it."]
-    placed = pd.to_datetime(np.where(moved, clock.origin + nearest * clock.step, instants), unit="s")
-    if clock.months:
-        placed = placed.where(~moved, clock.times(np.nan_to_num(nearest)))
-    table = rows.table.with_values(str(engine.time_column), placed)
-    return replace(rows, table=table), [note + "It stays in the former, so that the arms continue as they were given."]
+    kept = "It stays where version 0.4 put it, so that the arms continue as they were given."
+    return _in_nearest_periods(roster, rows, instants, moved), [note + kept]
 
 # %% ../../nbs/internals/live/early_rows.ipynb #1dd0890b
 _NAMED = 12  # units in a warning
@@ -70,7 +84,9 @@ def _dated_elsewhere(roster: Roster) -> Array:
     instants = roster.column(roster.times).instants()
     instants = np.where(np.isnan(instants), roster.column(roster.names).named_instants(anywhere=True), instants)
     ticks = roster.places.ticks
-    return (clock.nearest_ticks(instants) == ticks) & (clock.ticks_of(instants) != ticks)
+    moved = (clock.nearest_ticks(instants) == ticks) & (clock.ticks_of(instants) != ticks)
+    is_british = are_british_midnights(np.r_[instants[np.isfinite(instants)], clock.origin])
+    return moved & ~(is_british & (np.abs(instants - clock.origin - ticks * clock.step) <= HOUR))
 
 
 def _sites_outcomes(record: Record) -> Iterator[pd.DataFrame]:
@@ -80,6 +96,8 @@ def _sites_outcomes(record: Record) -> Iterator[pd.DataFrame]:
     if span is None or not latest or roster.places is None:
         return
     rows = pd.DataFrame(latest.values()).assign(early=_early(roster)[list(latest)])
+    reports = Counter(row.position for row in record.reported if row.name is None)
+    rows["corrected"] = rows.position.map(reports) > 1
     periods = np.searchsorted(roster.engine.open_ticks(*span), roster.places.ticks[rows.position])
     for _, own in rows.set_axis(periods).groupby(roster.places.sites[rows.position]):
         if own.early.any():
@@ -109,7 +127,7 @@ def misplaced(record: Record) -> tuple[Array, list[str]]:
         elif len(old):
             last = old.index[-1]
             is_copy = own.value.get(last - 1) == old.value[last]
-            if is_copy and own.id[last - 1] > own.id[last]:
+            if is_copy and own.corrected[last - 1] and own.id[last - 1] > own.id[last]:
                 left_over.append(old.position[last])
     cause = "Version 0.4 put a time in the nearest period, so a week's last days and a day's evening went to the next."
     if len(late := names[_dated_elsewhere(roster)]):

@@ -184,8 +184,10 @@ class Experiment:
         groups = reader.outcome_groups(given, outcome, denominator, self._file.events.names)
         rows, count = reader.outcomes(given, column, groups, finer)
         notes = self._file.record(rows, correct, given.points_assumed) if len(rows) else []
-        named = {"unit_column": unit, "outcome_column": outcome}
-        self._file.remember(**{role: name for role, name in named.items() if f"{name}_column" != role})
+        if unit != "unit":
+            self._file.remember(unit_column=unit)
+        if outcome != "outcome":
+            self._file.remember(outcome_column=outcome)
         _warn_all(reader.notes + notes)
         return count
 

@@ -177,6 +177,7 @@ class ExperimentFile:
             for label, column in values.items():
                 new[label], changed = intake.new_outcomes(db, rows, identity, column, label, named)
                 changes += changed
+            intake.check_not_finer(rows, identity, next(iter(values.values())))
             if changes:
                 notes.append(_changes_in_words(changes, correct))
             if any(new.values()):

@@ -12,9 +12,8 @@ import numpy as np
 from ..core.inputs import InputError
 from ..designs.public import BaseDesign
 from .console import flags, given, reading_options
-from ..tables.columns import Cell, Column
+from ..tables.columns import Column
 from ..tables.files import read_file
-from ..tables.habits import Reading
 from ..tables.kinds import classify
 from ..tables.names import rejoin, spellings
 from ..tables.periods import gather_history, weekday_number
@@ -22,17 +21,6 @@ from ..tables.table import Table
 from ..tables.wide import as_long
 
 # %% ../../nbs/internals/live/history.ipynb #1eb41057
-def _week_start(args: Namespace, table: Table, time: str) -> int:
-    """The weekday that was named, or else that of the start, or else Monday."""
-    if args.week_start is not None:
-        return weekday_number(args.week_start)
-    if args.start is None or args.period != "week":
-        return 0
-    reading = Reading(date_order=table.column(time, "time column").date_order).over(table.reading)
-    dates = Cell("start", args.start, reading).dates
-    return 0 if dates is None else int(dates.dt.day_of_week.fillna(0).iloc[0])
-
-
 def _gathered(args: Namespace, table: Table, roles: dict[str, str | None]) -> Table:
     if args.period is None and args.aggregate is None:
         if unused := given(args, "absent", "week_start"):
@@ -43,11 +31,12 @@ def _gathered(args: Namespace, table: Table, roles: dict[str, str | None]) -> Ta
             "Finer rows need --time, --period, and --aggregate to say whether to sum or average the outcome."
         )
     sums = [name for name in (roles["outcome"], roles["denominator"]) if name and args.aggregate == "sum"]
-    week_start = _week_start(args, table, time)
+    week_start = weekday_number(args.week_start or "monday")
     table = gather_history(table, time, args.period, sums, roles["site"], week_start, args.absent, ask=True)
     assert table.gathering
-    later = ("outcome",) if args.aggregate == "sum" else ()  # every outcome that is recorded follows --aggregate
-    return replace(table, gathering=replace(table.gathering, sums=table.gathering.sums or later, means=()))
+    # Every outcome that is recorded follows --aggregate, even one that the history has among its other columns.
+    means = [name for name in (roles["outcome"], roles["denominator"]) if name and name not in sums]
+    return replace(table, gathering=replace(table.gathering, means=tuple(means), sums_others=args.aggregate == "sum"))
 
 
 def read_history(args: Namespace, design: BaseDesign | None = None) -> Table:

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['near_names', 'Units', 'read_units', 'check_arrivals', 'unreadable_times', 'changed_covariates', 'label_of',
-           'outcome_name', 'new_outcomes', 'other_arms']
+           'outcome_name', 'new_outcomes', 'check_not_finer', 'other_arms']
 
 # %% ../../nbs/internals/live/intake.ipynb #cd02e3fb
 import json
@@ -98,7 +98,9 @@ def check_arrivals(
             versions, arm = [units.given[earlier := identity.fresh[position - first]]], units.fixed[earlier]
         _check_repeat(engine, units, row, rows.at(row), versions, arm)
     if identity.clashes:
-        raise InputError(f"{identity.clashes[0]} A period has one unit, so use its name again.")
+        raise InputError(
+            f"{identity.clashes[0]} A period has one unit: use its name again, or give a time inside the new period."
+        )
 
 
 def unreadable_times(engine: Engine, rows: Rows) -> list[str]:
@@ -191,6 +193,22 @@ def new_outcomes(
                     f"unit {name!r} already has the {what} {earlier:.15g}, and is now given {value:.15g}{rows.at(row)}"
                 )
     return new, changes
+
+
+_MOST_COPIES = 2  # of one period's row; with more, equal values are no sign that they are copies
+
+
+def check_not_finer(rows: Rows, identity: Identity, values: Array) -> None:
+    """Single events often all have the value 1, so that their rows agree without being the period's."""
+    positions = identity.positions[np.isfinite(values)]
+    if not rows.times.any() or not len(positions) or (counts := np.bincount(positions)).max() <= _MOST_COPIES:
+        return
+    own = np.flatnonzero(identity.positions == counts.argmax())
+    if len(set(rows.times[own])) > 1 or np.nanmin(values) == np.nanmax(values):
+        raise InputError(
+            f"Unit {identity.names[own[0]]!r} has {len(own)} rows, the first{rows.at(own[0])}. If the rows are finer"
+            " than the period, give aggregate (--aggregate). If not, keep one."
+        )
 
 
 def other_arms(engine: Engine, rows: Rows, names: Sequence[str], arms: Array) -> list[str]:

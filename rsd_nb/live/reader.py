@@ -9,6 +9,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_choice, listing
@@ -18,11 +19,12 @@ from .early_rows import as_placed_before
 from .roster import Roster, Rows
 from .window import dated_schedule, within_experiment
 from ..storage.ledger import DENOMINATOR
+from ..tables.clock import WEEK
 from ..tables.columns import Column
+from ..tables.exports import Periods, check_not_stacked, gather_export, is_summed, learn_gathering
 from ..tables.files import Source, as_table, read_file
 from ..tables.habits import Gathering, Reading
 from ..tables.names import find_name
-from ..tables.periods import gather_export, is_summed, learn_gathering
 from ..tables.table import Table
 from ..tables.wide import as_long
 
@@ -45,9 +47,24 @@ def _is_own(table: Table) -> bool:
     return table.has("period", "site", "arm") or table.has("unit", "arm")
 
 
-def _is_undated_schedule(table: Table, time: str) -> bool:
-    is_schedule = table.has("period", "site", "arm") and not table.has("unit")
-    return is_schedule and table.get(time) in (None, table.get("period"))
+def _is_undated_schedule(table: Table, engine: Engine) -> bool:
+    if not table.has("period", "site", "arm") or table.has("unit"):
+        return False
+    periods = table.column("period", "period column")
+    if (times := table.get(engine.time_column)) is not periods:
+        return times is None
+    # The user's own time column has this name too.
+    return engine.span(None) is None and periods.holds_numbers and periods.typed.min() == 1
+
+
+_INCOMPLETE = (
+    "These periods are incomplete, and were not recorded: {}. Give an export with all their rows. If the gaps had"
+    " nothing to count, as when a site was shut, add absent='zero' (--absent zero). To take every period as whole, even"
+    " one that the export cuts through, add complete=True (--complete)."
+)
+_ABSENT = "There is no row for {}, so nothing was recorded there."
+_MERGED = "The clocks go back, so two units share the hour of {}. Its rows were left out: record each unit by its name."
+_SMALL = 1 / 3  # of a usual week's outcome; a day's is 1/7 to 1/5
 
 
 @dataclass
@@ -77,24 +94,43 @@ class Reader:
             table = read_file(source, self.given, usual, labels, self.roster)
         else:
             table = as_table(source, usual=self.reading)
+        self._check_offsets(table.get(engine.time_column))
         if not engine.has_schedule:
             return table
         site, time = engine.place_columns
         table = table.with_alias(site, "site")
         if (dates := table.get(f"{time} (time)")) is not None:  # a schedule whose own columns took that name
             table = table.without([table.get(time)]).with_alias(time, dates.name)
-        elif _is_undated_schedule(table, time):
+        elif _is_undated_schedule(table, engine):
             table, notes = dated_schedule(self.roster, table, self.habits.history_end)
             self.notes += notes
         names_a_site = any(find_name(engine.coder.levels[0], name) for name in table.names)
         return as_long(table, site, time, str(engine.column("outcome"))) if names_a_site else table
+
+    def _check_offsets(self, times: Column | None) -> None:
+        """Times in another zone than the history's would put hours in the wrong day."""
+        usual = self.habits.utc_offsets
+        if times is None or not usual or self.reading.time_zone or not (own := times.utc_offsets):
+            return
+        if np.abs(np.subtract.outer(own, usual)).min() > 1:  # summer time explains one hour
+            self.notes.append(
+                f"The times in {times.name!r} are at UTC{own[0]:+g}, but the history's were at UTC{usual[0]:+g}. They"
+                " were read as written. If that is wrong, give time_zone (--time-zone) when reading the file."
+            )
+
+    def _is_measure(self, column: Column) -> bool:
+        """Whether a column named "unit" holds one of measure, such as EUR."""
+        words = set(column.spelt())
+        if len(column) < 3 or len(words) > 1 or (word := words.pop()) is None:
+            return False
+        return word.isalpha() and self.roster.position(word) is None
 
     def unit_column(self, table: Table, unit: str) -> str | None:
         """None if the rows are named by their periods."""
         engine = self.engine
         found = table.get(unit) if unit != "unit" else table.get(unit, self.habits.unit_column)
         is_placed = bool(engine.place_columns) and table.has(*engine.place_columns)
-        is_unnamed = found is None and unit == "unit"
+        is_unnamed = unit == "unit" and (found is None or (is_placed and self._is_measure(found)))
         is_named_by_site = found is not None and found is table.get(engine.column("site"))
         if is_placed and (is_unnamed or is_named_by_site):
             return None
@@ -133,7 +169,7 @@ class Reader:
                 " This plan's were not, so give aggregate (--aggregate) too, or leave them out."
             )
         elif gathering and finer.aggregate:
-            planned = "sum" if is_summed(gathering, engine.column("outcome"), like_outcome=True) else "mean"
+            planned = "sum" if is_summed(gathering, engine.column("outcome"), is_outcome=True) else "mean"
             if finer.aggregate != planned:
                 raise InputError(
                     f"The plan did not take the {finer.aggregate} of its rows. Leave out aggregate (--aggregate)."
@@ -144,12 +180,12 @@ class Reader:
 
     def _in_periods(
         self, table: Table, unit: str | None, outcomes: Mapping[str | None, str], finer: FinerRows
-    ) -> tuple[Table, Array]:
-        """With any finer rows gathered, and which of its rows are then incomplete."""
+    ) -> Periods:
+        """With any finer rows gathered."""
         engine, gathering = self.engine, self._gathering(table, outcomes, finer)
         time, site = engine.column("time"), engine.column("site")
         if gathering is None or time is None or not table.has(time, *filter(None, [site])) or _is_own(table):
-            return table, np.zeros(len(table), bool)
+            return Periods.as_given(table)
         planned = {None: engine.column("outcome"), DENOMINATOR: engine.column(DENOMINATOR)}
         sums = [name for label, name in outcomes.items() if is_summed(gathering, planned.get(label, label), True)]
         sums += [name for name in engine.coder.names if table.has(name) and is_summed(gathering, name, False)]
@@ -157,11 +193,19 @@ class Reader:
         for name in (unit, *engine.coder.categorical):
             if (column := needed.get(name)) is not None and column is not needed.get(time):
                 needed = needed.with_column(column.as_labels())
-        gathered, incomplete = gather_export(needed, gathering, time, site, sums)
-        return gathered, incomplete & (not finer.complete)
+        shares = None
+        if (main := outcomes.get(None)) in sums:
+            shares = self.habits.shares_of_usual(table, site, table.numbers(main, "outcome column"))
+        gapless = () if finer.complete else outcomes.values()
+        periods = gather_export(needed, gathering, time, site, sums, gapless, shares)
+        if periods.is_gathered:
+            check_not_stacked(table, time)
+        if finer.complete:
+            return replace(periods, incomplete=np.zeros_like(periods.incomplete), doubts={})
+        return periods
 
-    def placed(self, table: Table, units: Column | None) -> Rows:
-        rows, notes = as_placed_before(self.roster, Rows.of(self.engine, table, units))
+    def placed(self, table: Table, units: Column | None, assigning: bool = True) -> Rows:
+        rows, notes = as_placed_before(self.roster, Rows.of(self.engine, table, units), assigning)
         self.notes += notes
         return rows
 
@@ -173,27 +217,66 @@ class Reader:
         except InputError:  # a row that is skipped need not be readable
             return [rows.at(row).removeprefix(" ") for row in range(len(rows))]
 
-    def _inside(self, rows: Rows, usable: Array) -> Array:
-        inside, notes = within_experiment(self.roster, rows, usable, self.habits.history_end)
+    def _inside(self, rows: Rows, usable: Array, assigning: bool) -> Array:
+        inside, notes = within_experiment(self.roster, rows, usable, self.habits.history_end, assigning)
         self.notes += notes
         return inside
 
-    def _note_incomplete(self, rows: Rows, incomplete: Array, verb: str, remedy: str = "") -> None:
-        if incomplete.any():
-            self.notes.append(
-                f"The period {listing(self._names(rows.take(incomplete)))} is incomplete, so it was not {verb}. Give"
-                f" an export with all its rows.{remedy}"
-            )
+    def _note(self, message: str, rows: Rows, chosen: Array) -> None:
+        """The message has a place for the names of these rows."""
+        if chosen.any():
+            self.notes.append(message.replace("{}", listing(self._names(rows.take(chosen))), 1))
 
     def units(self, table: Table, unit: str | None) -> Rows:
         """The rows to assign."""
-        engine = self.engine
-        table, incomplete = self._in_periods(table, unit, {}, FinerRows())
-        rows = self.placed(table, table.get(unit))
-        inside = self._inside(rows, ~incomplete) if engine.has_schedule and unit is None else np.ones(len(rows), bool)
+        engine, periods = self.engine, self._in_periods(table, unit, {}, FinerRows())
+        table, incomplete = periods.table.take(~periods.absent), periods.incomplete[~periods.absent]
+        rows, inside = self.placed(table, table.get(unit)), np.ones(len(table), bool)
+        if engine.has_schedule and unit is None:
+            inside = self._inside(rows, ~incomplete, assigning=True)
         has_covariates = any(name not in engine.place_columns for name in engine.coder.names)
-        self._note_incomplete(rows, unknown := inside & incomplete & has_covariates, "assigned")
+        unknown = inside & incomplete & has_covariates
+        self._note("These periods are incomplete, and were not assigned: {}. Give all their rows.", rows, unknown)
         return rows.take(inside & ~unknown)
+
+    def _without_new_sites(self, rows: Rows, inside: Array, usable: Array) -> Array:
+        """A site that the plan lacks is passed over if it cannot be a slip: it recurs, and no other site is missing."""
+        places = rows.places(self.engine) if self.engine.has_schedule and rows.units is None else None
+        if places is None or not (is_new := inside & (places.sites < 0)).any():
+            return inside
+        column, known = rows.table.column(self.engine.place_columns[0], "site column"), inside & usable & ~is_new
+        column.check_filled(is_new & column.is_missing(), "site")
+        seen = pd.Series(places.ticks[is_new]).groupby(np.array(column.spelt())[is_new]).nunique()
+        sites_present = pd.Series(places.sites[known]).groupby(places.ticks[known]).nunique()
+        beside_it = sites_present[sites_present.index.isin(places.ticks[is_new])]
+        none_missing = len(beside_it) > 0 and beside_it.min() >= len(self.engine.describe()["sites"])
+        if seen.min() < 2 or not none_missing:
+            return inside
+        self.notes.append(f"Site {listing(seen.index)} is not in the plan, and was passed over.")
+        return inside & ~is_new
+
+    def _whole(self, rows: Rows, periods: Periods, inside: Array) -> Array:
+        """Which rows may be recorded. The others are named, unless they already have an outcome."""
+        is_whole = ~(periods.incomplete | periods.absent)
+        if len(periods.doubts) or not is_whole.all():
+            awaited = inside & ~self.roster.has_outcome(rows)
+            self._note(_INCOMPLETE, rows, awaited & periods.incomplete)
+            self._note(_ABSENT, rows, awaited & periods.absent)
+            for doubt, doubted in periods.doubts.items():
+                self._note(doubt, rows, inside & is_whole & doubted)
+        if periods.is_gathered and (merged := inside & self.roster.in_repeated_hour(rows)).any():
+            self._note(_MERGED, rows, merged)
+            is_whole &= ~merged
+        return inside & is_whole
+
+    def _note_if_small(self, rows: Rows, values: Array) -> None:
+        clock, site = self.engine.period_clock, self.engine.column("site")
+        shares = self.habits.shares_of_usual(rows.table, site, values)
+        if clock and clock.dated and clock.step >= WEEK and np.isfinite(shares).any() and np.nanmedian(shares) < _SMALL:
+            self.notes.append(
+                f"The outcomes were recorded, but most are far below the history's: {np.nanmedian(shares):.0%} of the"
+                " usual. Check that each row holds a whole period."
+            )
 
     def outcomes(
         self, table: Table, unit: str | None, groups: Sequence[Mapping[str | None, str]], finer: FinerRows
@@ -203,18 +286,18 @@ class Reader:
         roles = {label: f"{DENOMINATOR if label == DENOMINATOR else 'outcome'} column" for label in columns}
         for label, name in columns.items():
             table.column(name, roles[label])
-        table, incomplete = self._in_periods(table, unit, columns, finer)
+        periods = self._in_periods(table, unit, columns, finer)
+        table = periods.table
         values = {label: table.numbers(name, roles[label]) for label, name in columns.items()}
         known = np.array([np.all([np.isfinite(values[label]) for label in group], axis=0) for group in groups])
-        rows = self.placed(table, table.get(unit))
-        inside = self._inside(rows, known.any(axis=0) & ~incomplete)
-        remedy = " If nothing is lacking, as when a site was shut, add complete=True (--complete)."
-        self._note_incomplete(rows, inside & incomplete, "recorded", remedy)
-        wanted = inside & ~incomplete
+        usable = known.any(axis=0) & ~periods.incomplete & ~periods.absent
+        rows = self.placed(table, table.get(unit), assigning=False)
+        inside = self._without_new_sites(rows, self._inside(rows, usable, assigning=False), usable)
+        wanted = self._whole(rows, periods, inside)
         for group, is_known in zip(groups, known, strict=True):
             values |= {label: np.where(is_known, values[label], np.nan) for label in group}
-            if (empty := wanted & ~is_known).any():
-                what = "outcome with its denominator" if len(group) > 1 else next(iter(group)) or "outcome"
-                skipped = listing(self._names(rows.take(empty)))
-                self.notes.append(f"No {what} was given for unit {skipped}, so none was recorded.")
+            what = "outcome with its denominator" if len(group) > 1 else next(iter(group)) or "outcome"
+            self._note(f"No {what} was given for unit {{}}, so none was recorded.", rows, wanted & ~is_known)
+        if None in values and not finer.complete:
+            self._note_if_small(rows, np.where(wanted, values[None], np.nan))
         return replace(rows, outcomes=values).take(wanted & known.any(axis=0)), int(known[:, wanted].sum())

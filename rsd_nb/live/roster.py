@@ -17,7 +17,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.inputs import InputError
 from ..designs.engine import Engine, Places
-from ..storage.ledger import Assignment, assignments
+from ..storage.ledger import Assignment, assignments, positions_with_outcomes
 from ..tables.clock_changes import clocks_go_back
 from ..tables.columns import Column
 from ..tables.habits import Reading
@@ -103,6 +103,7 @@ class Roster:
     def __init__(self, db: sqlite3.Connection, engine: Engine, reading: Reading) -> None:
         self.engine, self.reading = engine, reading
         self.rows = assignments(db) if engine.place_columns else []
+        self.recorded = positions_with_outcomes(db) if engine.place_columns else []
         self.names = [name for (name,) in db.execute("SELECT unit FROM assignments ORDER BY position")]
         self.positions = {name: position for position, name in enumerate(self.names)}
 
@@ -142,6 +143,17 @@ class Roster:
     def ticks(self) -> Array:
         """Of the units whose period is known."""
         return np.zeros(0) if self.places is None else self.places.ticks[np.isfinite(self.places.ticks)]
+
+    def has_outcome(self, rows: Rows) -> Array:
+        """For each row, whether the unit of its period has one."""
+        recorded = {self.keys[position] for position in self.recorded} - {None}
+        return np.array([key in recorded for key in _keys(self.engine, rows.places(self.engine), len(rows))], bool)
+
+    def in_repeated_hour(self, rows: Rows) -> Array:
+        """For each row, whether its period has two units, since the clocks went back."""
+        twice = {key.tick for key in self.keys if key and key.second_pass}
+        places = rows.places(self.engine)
+        return np.zeros(len(rows), bool) if places is None else np.isin(places.ticks, list(twice))
 
     def identify(self, rows: Rows, assigning: bool) -> Identity:
         """Each row's unit. When `assigning`, a name and a period must agree; otherwise a known name decides."""

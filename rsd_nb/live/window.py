@@ -44,13 +44,20 @@ def dated_schedule(roster: Roster, table: Table, history_end: float | None) -> t
 
 # %% ../../nbs/internals/live/window.ipynb #1b579c29
 def _opening_span(
-    engine: Engine, ticks: Array, usable: Array, history_end: float | None
+    engine: Engine, ticks: Array, usable: Array, history_end: float | None, assigning: bool
 ) -> tuple[tuple[float, float], list[str]]:
     clock, span, notes = engine.period_clock, engine.span(int(ticks.min())), []
     assert clock and span
     later = ticks if history_end is None else ticks[ticks > clock.ticks_of(np.array([history_end]))]
     remedy = "Assign a unit of the first period, or plan again with start (--start)."
-    if 0 < len(later) < len(ticks):
+    overlaps, fits = 0 < len(later) < len(ticks), ticks.max() <= span[1]
+    if overlaps and fits and assigning:
+        notes.append(f"The plan has no start, so period 1 is {clock.extent(span[0])}, though the history has it too.")
+    elif overlaps and ticks.max() == span[1]:
+        raise InputError(
+            f"The plan has no start, and the table is as long as the experiment but overlaps the history. {remedy}"
+        )
+    elif overlaps:
         span = engine.span(int(later.min())) or span
         if later.max() > span[1]:
             raise InputError(f"The plan has no start, and the table has more periods than the experiment. {remedy}")
@@ -63,14 +70,16 @@ def _opening_span(
     return (span[0], span[1] if notes else np.inf), notes
 
 
-def within_experiment(roster: Roster, rows: Rows, usable: Array, history_end: float | None) -> tuple[Array, list[str]]:
+def within_experiment(
+    roster: Roster, rows: Rows, usable: Array, history_end: float | None, assigning: bool
+) -> tuple[Array, list[str]]:
     """Which rows fall in the experiment, and notes of the others. The `usable` ones are whole and not empty."""
     engine, places, notes = roster.engine, rows.places(roster.engine), list[str]()
     if places is None or not (dated := np.isfinite(places.ticks)).any():
         return np.ones(len(rows), bool), []
     span = _span_so_far(roster)
     if span is None and engine.has_schedule:
-        span, notes = _opening_span(engine, places.ticks[dated], usable[dated], history_end)
+        span, notes = _opening_span(engine, places.ticks[dated], usable[dated], history_end, assigning)
     if span is None:
         return np.ones(len(rows), bool), []
     names = [None] * len(rows) if rows.units is None else rows.units.spelt()

@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..core.inputs import InputError
 from .names import fold
+from .zones import in_zone, stored_offsets, written_offsets
 
 # %% ../../nbs/internals/tables/cells.ipynb #b7850b0f
 MISSING = frozenset(
@@ -139,7 +140,7 @@ def wall_clock(times: pd.Series, instants: pd.Series) -> pd.Series:
     return times + pd.to_timedelta(instants.groupby(times).rank(method="dense").reindex(times.index) - 1, unit="ms")
 
 
-def to_dates(keys: pd.Series, name: str, date_order: str | None = None) -> pd.Series:
+def to_dates(keys: pd.Series, name: str, date_order: str | None = None, zone: str | None = None) -> pd.Series:
     """Folded text as timestamps, NaT where it is none, or as `datetime.time` if every cell is a time of day."""
     if keys.str.fullmatch(_PLAIN_ISO).all():  # the common case, and much the quickest
         return pd.to_datetime(keys.str.upper(), format="ISO8601", errors="coerce")
@@ -151,9 +152,12 @@ def to_dates(keys: pd.Series, name: str, date_order: str | None = None) -> pd.Se
     keys = keys.str.replace(_QUARTER, lambda parts: f"{parts[1]}-{3 * int(parts[2]) - 2:02}-01", regex=True)
     local = keys.str.replace(_OFFSET, lambda parts: parts[1] or "", regex=True)
     dates = pd.to_datetime(local.str.upper(), format="mixed", errors="coerce", utc=True).dt.tz_localize(None)
-    if dates.notna().all() and (local != keys).any():  # the offset falls when the clocks go back
-        offsets = keys.str.extract(r"([+-]\d\d?):?(?:\d\d)?$")[0].astype(float).fillna(0)
-        dates = wall_clock(dates, -offsets)
+    if dates.notna().all() and (local != keys).any():
+        offsets = written_offsets(keys)
+        if zone is not None:
+            instants = in_zone(dates, offsets, zone)
+            dates, offsets = instants.dt.tz_localize(None).fillna(dates), stored_offsets(instants)
+        dates = wall_clock(dates, -offsets.fillna(0))  # the offset falls when the clocks go back
     return dates.dt.time if dates.notna().all() and keys.str.match(_CLOCK).all() else dates
 
 
@@ -168,13 +172,13 @@ _WHOLE_DATE = (
 )
 
 
-def plain_dates(keys: pd.Series, date_order: str | None) -> pd.Series:
+def plain_dates(keys: pd.Series, date_order: str | None, zone: str | None = None) -> pd.Series:
     """The timestamps of the cells that are a date and nothing else; NaT for the rest, and for any in doubt."""
     dated = keys[keys.str.fullmatch(_WHOLE_DATE)]
     try:
-        dates = to_dates(dated, "", date_order)
+        dates = to_dates(dated, "", date_order, zone)
     except InputError:
-        dates = to_dates(dated[~dated.str.match(_SHORT_DATE)], "")
+        dates = to_dates(dated[~dated.str.match(_SHORT_DATE)], "", zone=zone)
     return dates.reindex(keys.index)
 
 

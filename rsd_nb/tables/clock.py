@@ -13,6 +13,7 @@ from ..core.arrays import Array
 from ..core.inputs import InputError
 from .columns import Column
 from .table import Table
+from .zones import with_british_midnights
 
 # %% ../../nbs/internals/tables/clock.ipynb #c06dd109
 HOUR, DAY, WEEK, MONTH = 3600.0, 86_400.0, 604_800.0, 86_400 * 365.2425 / 12
@@ -43,8 +44,22 @@ class Clock:
         return months if self.dated and abs(self.step - months * MONTH) < 1 else 0
 
     @property
+    def has_bounds(self) -> bool:
+        """Whether it knows where periods begin. From stamps that wandered, version 0.4 kept steps like 86,403 s."""
+        is_round_step = bool(self.months) or DAY % self.step == 0 or self.step % 600 == 0
+        is_round_origin = self.step < 300 or self.origin % 60 in (0, 59)
+        return self.dated and is_round_step and is_round_origin
+
+    @property
+    def ends_weeks(self) -> bool:
+        """Whether a date names the weeks that end with it."""
+        return False
+
+    @property
     def start(self) -> float:
         """The first instant of period 0."""
+        if not self.has_bounds:
+            return self.origin - self.step / 2
         if self.months:
             date = pd.Timestamp(self.origin, unit="s")
             earlier = self.months - 1 if date.day >= _LATE_IN_MONTH else 0
@@ -56,7 +71,7 @@ class Clock:
 
     def ticks_of(self, instants: Array) -> Array:
         """The period that holds each instant; NaN stays."""
-        if not self.dated:
+        if not self.has_bounds:
             return self.nearest_ticks(instants)
         if self.months:
             return (_months_of(instants) - _months_of(np.array(self.start))) // self.months
@@ -129,6 +144,14 @@ class ShiftedClock(Clock):
     """One whose periods start before the dates that name them, as weeks named by their last day do."""
 
     lead: float = 0.0
+    british: bool = False  # whether its dates are British midnights, written in UTC
+
+    @property
+    def ends_weeks(self) -> bool:
+        return self.lead > DAY and self.lead == self.step - DAY
+
+    def ticks_of(self, instants: Array) -> Array:
+        return super().ticks_of(with_british_midnights(instants) if self.british else instants)
 
     @property
     def start(self) -> float:

@@ -28,9 +28,13 @@ from rsd_nb.tables.cells import (
 )
 from .habits import Reading
 from .names import fold, spelling, undefuse, unit_name
-from .values import Distinct, as_dates, as_seconds, as_stored, parse
+from .values import Distinct, as_dates, as_months, as_seconds, as_stored, parse
+from .zones import stored_offsets, written_offsets
 
 # %% ../../nbs/internals/tables/columns.ipynb #e7f66598
+_OFFSET_SAMPLE = 200  # rows, evenly spread; enough to see both seasons
+
+
 class Labels(NamedTuple):
     """A column's different labels, in order of appearance."""
 
@@ -89,7 +93,7 @@ class Column:
     @cached_property
     def _typed(self) -> pd.Series | str:
         """The values that its cells spell, or the reason why they spell none."""
-        if (stored := as_stored(self.cells)) is not None:
+        if (stored := as_stored(self.cells, self.reading.time_zone)) is not None:
             return stored
         try:
             distinct = self.distinct
@@ -130,6 +134,31 @@ class Column:
             return None
         return date_order_of(self.distinct.keys)
 
+    @property
+    def utc_offsets(self) -> tuple[float, ...]:
+        """Those that a sample of its times show, in hours."""
+        cells = self.cells.iloc[:: 1 + len(self) // _OFFSET_SAMPLE].dropna()
+        if isinstance(cells.dtype, pd.DatetimeTZDtype):
+            offsets = stored_offsets(cells)
+        else:
+            offsets = written_offsets(pd.Series([fold(cell) for cell in cells], dtype=str))
+        return tuple(sorted(offsets.dropna().unique().tolist()))
+
+    @property
+    def is_in_utc(self) -> bool:
+        """Whether its times are marked as UTC, and were left so."""
+        return self.reading.time_zone is None and self.utc_offsets == (0,)
+
+    @property
+    def has_leading_zeros(self) -> bool:
+        return types.is_string_dtype(self.cells.dtype) and bool(self.distinct.keys.str.fullmatch(r"0\d+").any())
+
+    def unreadable(self, length: int) -> "Column":
+        """An empty column that has this one's problem."""
+        empty = Column(pd.Series(np.nan, range(length), name=self.name), self.reading)
+        empty._typed = self.problem
+        return empty
+
     def as_labels(self) -> "Column":
         return Column(self.cells, self.reading, self.rows, True)
 
@@ -143,6 +172,8 @@ class Column:
         part = Column(pick(self.cells), self.reading, rows, self.is_label, self.codes)
         if isinstance(typed := vars(self).get("_typed"), pd.Series):
             part._typed = pick(typed)
+        elif typed and self.cells.isna().all():
+            part._typed = typed
         return part
 
     def numbers(self, role: str) -> Array:
@@ -213,6 +244,8 @@ class Column:
             isinstance(values.dtype, pd.CategoricalDtype | pd.PeriodDtype) and getattr(values.dtype, "ordered", True)
         ):
             values = self.values
+            if isinstance(values.dtype, pd.CategoricalDtype) and self.dates is not None:
+                values = self.dates
             if not (types.is_float_dtype(values) or types.is_datetime64_any_dtype(values) or is_clock(values)):
                 raise InputError(f"The {role} {self.name!r} has no order. Give numbers, dates or times of day.")
         self.check_filled(values.isna(), role)
@@ -225,6 +258,8 @@ class Column:
         values = None if self.problem else self.typed
         if values is not None and types.is_float_dtype(values):
             return as_dates(values)
+        if values is not None and isinstance(values.dtype, pd.CategoricalDtype):
+            return as_months(values)
         return values if types.is_datetime64_any_dtype(values) else None
 
     def instants(self, dated: bool = True) -> Array:
@@ -239,7 +274,9 @@ class Column:
         """Those of the cells that are a date and nothing else, or that hold one `anywhere`; NaN for the rest."""
         with suppress(InputError):
             keys = self.distinct.keys
-            dates = plain_dates(dates_inside(keys) if anywhere else keys, self.reading.date_order)
+            dates = plain_dates(
+                dates_inside(keys) if anywhere else keys, self.reading.date_order, self.reading.time_zone
+            )
             return self.distinct.spread(_seconds(dates), np.nan)
         return np.full(len(self), np.nan)
 
@@ -279,8 +316,9 @@ class Cell(Column):
         return np.array([np.nan if is_missing else self.number(f"{role.capitalize()} {self.name!r}")])
 
     def instants(self, dated: bool = True) -> Array:
-        wall_time = self.value.replace(tzinfo=None) if isinstance(self.value, datetime) else self.value
-        key = wall_time if isinstance(wall_time, Hashable) else None
+        key = self.value if isinstance(self.value, Hashable) else None
+        if isinstance(key, datetime) and key.tzinfo:  # equal instants in two zones would share a place in the cache
+            key = key.isoformat()
         return np.array([_instant(self.name, key, self.reading, dated)])
 
     def levels(self, levels: Sequence[str]) -> Array:

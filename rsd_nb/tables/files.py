@@ -23,6 +23,7 @@ from .table import Table
 from .text import find_encoding, read_text
 from .typed import from_arrow, read_parquet, read_statistical, statistical_format
 from .workbooks import read_workbook
+from .zones import check_zone
 
 # %% ../../nbs/internals/tables/files.ipynb #296facb9
 class ArrowTable(Protocol):
@@ -122,6 +123,8 @@ def read_file(
     """
     check_choice("decimal", given.decimal or ".", [".", ","])
     check_choice("date_order", given.date_order or "dmy", ["dmy", "mdy"])
+    if given.time_zone is not None:
+        check_zone(given.time_zone)
     text, usual = {fold(name) for name in as_names(text)}, usual or Reading()
     frame, delimiter, codes = _cells_or_cause(Path(path), given, usual, text, known is None)
     frame = drop_filler(frame, known or ()).infer_objects()
@@ -139,6 +142,8 @@ def read_file(
             raise InputError(column.problem)
         _check_date_order(column, given.date_order)
         columns.append(column)
+    if given.time_zone not in (None, usual.time_zone) and not any(column.utc_offsets for column in columns):
+        raise InputError("time_zone (--time-zone) converts times that end in Z or an offset, and the file has none.")
     learned = replace(reading, decimal=settled or usual.decimal)
     points_assumed = bool(delimiter) and not settled and decimal != ","
     return drop_totals(Table(tuple(columns), len(frame), learned, points_assumed=points_assumed), known or ())
@@ -153,13 +158,15 @@ def read_table(
     sheet: str | None = None,
     text: Collection[str] = (),
     keep: Collection[str] = (),
+    time_zone: str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, Parquet, Stata, SAS or SPSS file. The options settle what the file leaves ambiguous.
 
     `sheet` is a workbook's sheet, or the number of a table in a text file. Columns named in `text` are left as they
-    were written. Labels in `keep`, such as "NA", do not count as missing.
+    were written. Labels in `keep`, such as "NA", do not count as missing. Times with an offset are converted to
+    `time_zone`, such as "Europe/Paris"; without it they are read as written.
     """
-    given = Reading(decimal, date_order, encoding, tuple(as_names(keep)), sheet)
+    given = Reading(decimal, date_order, encoding, tuple(as_names(keep)), sheet, time_zone)
     return read_file(path, given, text=text).to_frame()
 
 

@@ -18,11 +18,18 @@ class Reading:
     encoding: str | None = None
     keep: tuple[str, ...] = ()  # labels such as NA that are not missing
     sheet: str | None = None
+    time_zone: str | None = None  # into which times with an offset are converted
 
     def over(self, usual: "Reading") -> "Reading":
         """These options, and the usual ones where these are silent."""
-        decimal, date_order = self.decimal or usual.decimal, self.date_order or usual.date_order
-        return Reading(decimal, date_order, self.encoding or usual.encoding, self.keep or usual.keep, self.sheet)
+        return Reading(
+            decimal=self.decimal or usual.decimal,
+            date_order=self.date_order or usual.date_order,
+            encoding=self.encoding or usual.encoding,
+            keep=self.keep or usual.keep,
+            sheet=self.sheet,
+            time_zone=self.time_zone or usual.time_zone,
+        )
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class RowPattern:
     step: float = 0.0  # of that grid; 0 if they lie on none
     open_slots: tuple[str, ...] = ()  # for each site, 1 or 0 for each step of the week or day: whether it has a row
     one_row_each: bool = False  # whether a site never has two rows for one step
+    usual_rows: tuple[int, ...] = ()  # otherwise each site's number of rows in a step, or 0 if that varies
 
 
 @dataclass(frozen=True)
@@ -43,9 +51,14 @@ class Gathering:
     week_start: int  # 0 is Monday
     sums: tuple[str, ...]  # the columns that were summed
     means: tuple[str, ...]  # and those that were averaged
+    sums_others: bool  # whether an outcome that is in neither is summed
+    patchy: tuple[str, ...]  # the averaged columns that have an empty cell in many periods
     absent: str | None  # whether a time without rows is "zero" or "unknown"
     sites: tuple[str, ...]  # folded
-    least_totals: tuple[float, ...]  # for each site, a sum that parts one fine row from a whole period; or empty
+    silences: tuple[int, ...]  # each site's longest run of periods without a row; -1 if it has closed
+    rows_per_period: float  # the median, for one site
+    last_row: float  # its time
+    british: bool  # whether the rows are dated by British midnights in UTC
     open_periods: str  # 1 or 0 for each period of the week: whether any site ever has a row
     pattern: RowPattern
 

@@ -37,8 +37,7 @@ def _shown(column: Column) -> pd.Series:
             return column.cells.mask(missing).astype("category")
         is_empty = not (column.is_declared or column.problem) and column.typed.isna().all()
         return pd.Series(np.nan, column.cells.index) if is_empty else column.cells
-    is_text = pd.api.types.is_string_dtype(column.cells.dtype) and column.holds_numbers
-    if is_text and column.distinct.keys.str.fullmatch(r"0\d+").any() and classify(column).kind == "identifier":
+    if column.holds_numbers and column.has_leading_zeros and classify(column).kind == "identifier":
         return column.cells
     return column.typed
 

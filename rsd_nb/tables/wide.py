@@ -15,10 +15,14 @@ from .layout import is_sum, is_total_label
 from .table import Table
 
 # %% ../../nbs/internals/tables/wide.ipynb #2beb33e9
+_CONVINCING_ROWS = 8  # in which a column holds the others' sum, for it to be a total whatever its name
+
+
 def _without_total(sites: list[Column]) -> list[Column]:
+    largest = max(sites, key=lambda site: np.nansum(site.numbers("outcome")))
     for column in sites:
         others = [site for site in sites if site is not column]
-        if len(others) > 1 and is_total_label(column.name):
+        if len(others) > 1 and (is_total_label(column.name) or column is largest and len(column) >= _CONVINCING_ROWS):
             sums = np.nansum([site.numbers("outcome") for site in others], axis=0)
             if is_sum(column.numbers("outcome"), sums).mean() > 0.9:
                 warn(f"Column {column.name!r} holds the sum of the others, and was left out.")
