@@ -17,17 +17,24 @@ def in_utc(days, zone, hours=0):
     return days.assign(date=local.dt.tz_convert("UTC").dt.strftime("%Y-%m-%dT%H:%M:%SZ"))
 
 
+def by_store(rows, outcome):
+    return rows.sort_values(["store", "date"])[outcome].tolist()
+
+
 def outcomes(path="t.rsd"):
-    return rsd.Experiment(path).table().outcome.tolist()
+    return by_store(rsd.Experiment(path).table(), "outcome")
 
 
 @pytest.mark.parametrize("first_day", ["2025-01-20", "2025-01-27", "2025-03-03", "2025-08-11"])
-@pytest.mark.parametrize("typed", [False, True])
-def test_british_midnights_in_utc_keep_their_day_in_any_season(first_day, typed):
+@pytest.mark.parametrize("source", ["text", "typed", "file"])
+def test_british_midnights_in_utc_keep_their_day_in_any_season(first_day, source, tmp_path):
     days = daily_sales(13, first_day)
     stamped = in_utc(days, "Europe/London")
-    if typed:
+    if source == "typed":
         stamped["date"] = pd.to_datetime(stamped.date)
+    elif source == "file":
+        stamped.to_csv(tmp_path / "days.csv", index=False)
+        stamped = rsd.read_table(tmp_path / "days.csv")
     plain, british = (rsd.plan_sites(rows[:252], 28, **ROLES, start=days.date[252]) for rows in (days, stamped))
     assert british.allocate(stamped[252:], 1).tolist() == plain.allocate(days[252:], 1).tolist()
     weeks = [rsd.resample(rows, "date", "week", sums="sales", site="store") for rows in (days, stamped)]
@@ -52,14 +59,15 @@ def test_a_time_zone_is_given_once_and_remembered(cli, zone, hours):
     cli(f"{plan} --time-zone {zone} -o t.rsd")
     assert "--time-zone" not in cli.warnings
     cli("record t.rsd --from all.csv")
-    assert outcomes() == days.sales[252:].tolist()
+    assert outcomes() == by_store(days[252:], "sales")
     trial, last = rsd.Experiment("t.rsd"), stamped.iloc[-1]
     for time in (last.date, pd.Timestamp(last.date)):
         assert trial.assign(trial.table().unit.iloc[-1], {"store": "west", "date": time}) == trial.table().arm.iloc[-1]
     assert rsd.read_table("all.csv", time_zone=zone).date.dt.normalize().tolist() == days.date.tolist()
 
 
-def test_a_zone_that_is_unknown_or_of_no_use_is_refused_and_a_changed_one_is_doubted(cli):
+@pytest.mark.parametrize("finer", ["", "--period day --aggregate sum"])
+def test_a_zone_that_is_unknown_or_of_no_use_is_refused_and_a_changed_one_is_doubted(cli, finer):
     days = daily_sales(13, "2025-01-13")
     days.to_csv("plain.csv", index=False)
     assert "Europe/Paris" in cli("check plain.csv --time-zone Paris", 1)
@@ -68,11 +76,11 @@ def test_a_zone_that_is_unknown_or_of_no_use_is_refused_and_a_changed_one_is_dou
     days.assign(date=evenings)[:252].to_csv("past.csv", index=False)
     in_utc(days, "America/Chicago", 21)[252:].to_csv("utc.csv", index=False)
     for name in ("t", "doubted"):
-        cli(f"plan past.csv --units 28 {FLAGS} --start 2025-03-17 -o {name}.rsd")
+        cli(f"plan past.csv --units 28 {FLAGS} {finer} --start 2025-03-17 -o {name}.rsd")
     cli("record doubted.rsd --from utc.csv")
     assert "at UTC+0, but the history's were at UTC-6" in cli.warnings
     cli("record t.rsd --from utc.csv --time-zone America/Chicago")
-    assert outcomes() == days.sales[252:].tolist()
+    assert outcomes() == by_store(days[252:], "sales")
 
 
 @pytest.mark.parametrize("step", ["15min", "h", "6h", "D", "7D"])

@@ -140,6 +140,8 @@ class Column:
         cells = self.cells.iloc[:: 1 + len(self) // _OFFSET_SAMPLE].dropna()
         if isinstance(cells.dtype, pd.DatetimeTZDtype):
             offsets = stored_offsets(cells)
+        elif types.is_datetime64_any_dtype(cells):
+            return self.reading.utc_offsets
         else:
             offsets = written_offsets(pd.Series([fold(cell) for cell in cells], dtype=str))
         return tuple(sorted(offsets.dropna().unique().tolist()))

@@ -124,7 +124,8 @@ class FineTable:
                 return first_values(column)
             return Column(pd.Series(result, name=column.name), rows=numbers)
 
-        columns = [Column(pd.Series(rows.clock.times(ticks), name=self.time.name), rows=numbers)]
+        reading = replace(self.time.reading, utc_offsets=self.time.utc_offsets)
+        columns = [Column(pd.Series(rows.clock.times(ticks), name=self.time.name), reading, numbers)]
         if self.site is not None:
             columns.insert(0, Column(self.labels.iloc[sites], self.site.reading, numbers, is_label=True))
         columns += map(gather, self.table.without([self.site, self.time]).columns)

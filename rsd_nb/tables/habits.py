@@ -19,6 +19,7 @@ class Reading:
     keep: tuple[str, ...] = ()  # labels such as NA that are not missing
     sheet: str | None = None
     time_zone: str | None = None  # into which times with an offset are converted
+    utc_offsets: tuple[float, ...] = ()  # that its times showed before they were typed
 
     def over(self, usual: "Reading") -> "Reading":
         """These options, and the usual ones where these are silent."""
@@ -29,6 +30,7 @@ class Reading:
             keep=self.keep or usual.keep,
             sheet=self.sheet,
             time_zone=self.time_zone or usual.time_zone,
+            utc_offsets=self.utc_offsets,
         )
 
 

@@ -151,5 +151,7 @@ class Table:
             {column.name: _shown(column) for column in self.columns}, pd.RangeIndex(len(self)), copy=False
         )
         codes = {column.name: dict(column.codes) for column in self.columns if column.codes}
-        frame.attrs[ATTRIBUTE] = write_habits(self.reading, self.gathering, codes)
+        dated = [column for column in self.columns if pd.api.types.is_datetime64_any_dtype(frame[column.name])]
+        offsets = tuple(sorted({offset for column in dated for offset in column.utc_offsets}))
+        frame.attrs[ATTRIBUTE] = write_habits(replace(self.reading, utc_offsets=offsets), self.gathering, codes)
         return frame
