@@ -1882,6 +1882,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                  'rsd_nb/evaluation/unit_trials.py'),
                                                'rsd_nb.evaluation.unit_trials.sample_rows': ( 'internals/evaluation/unit_trials.html#sample_rows',
                                                                                               'rsd_nb/evaluation/unit_trials.py'),
+                                               'rsd_nb.evaluation.unit_trials.share_by_chance': ( 'internals/evaluation/unit_trials.html#share_by_chance',
+                                                                                                  'rsd_nb/evaluation/unit_trials.py'),
                                                'rsd_nb.evaluation.unit_trials.world_fold': ( 'internals/evaluation/unit_trials.html#world_fold',
                                                                                              'rsd_nb/evaluation/unit_trials.py')},
             'rsd_nb.features.coding': { 'rsd_nb.features.coding.Coder': ( 'internals/features/coding.html#coder',

@@ -220,3 +220,13 @@ def test_single_units_on_the_command_line(cli):
     assert "--allow-incomplete" in cli("assign t.rsd b temp= area=west", 1)
     cli("assign t.rsd b temp= area=east --allow-incomplete")
     assert cli("export t.rsd").splitlines()[2].endswith("False,,,east") and "all 2" in cli("audit t.rsd")
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("options", [{}, {"treatments": ["A", "B"]}])
+def test_a_search_on_one_list_of_pure_noise_is_neither_a_wonder_nor_a_disaster(seed, options):
+    noise = pd.DataFrame(np.random.default_rng(seed).normal(size=(24, 3)), columns=["a", "b", "y"])
+    table = rsd.compare(noise, 24, outcome="y", designs=["together"], replications=80, **options)
+    searched = table.set_index(["design", "estimator"]).loc["together", "ols"]
+    assert 0.35 < searched.mse_ratio < 2.2  # the truth is about 0.9, since there is nothing to balance
+    assert searched.coverage > 0.8
