@@ -86,6 +86,13 @@ def code_cells(pattern):
         )
 
 
+def test_no_saved_output_names_a_path_of_the_machine_that_made_it():
+    machine_path = re.compile(r"ipykernel_\d|site-packages|/(tmp|home|root|Users)/")
+    cells = [cell for cell in code_cells("nbs/**/*.ipynb") if ".ipynb_checkpoints" not in cell["path"].parts]
+    printed = [(cell["path"].name, "".join(output.get("text", ""))) for cell in cells for output in cell["outputs"]]
+    assert len(printed) > 100 and [name for name, text in printed if machine_path.search(text)] == []
+
+
 def test_every_committed_figure_has_a_cell_that_makes_it_and_shows_it():
     cells = [cell for cell in code_cells("nbs/**/[0-9]*.ipynb") if "save_figure(" in cell["source"]]
     made = [name for cell in cells for name in re.findall(r'save_figure\("(\w+)"\)', cell["source"])]

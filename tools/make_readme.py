@@ -5,9 +5,11 @@ from pathlib import Path
 
 import nbformat
 from nbconvert import MarkdownExporter
+from nbconvert.preprocessors import CoalesceStreamsPreprocessor
 
 notebook = nbformat.read("nbs/index.ipynb", 4)
 notebook.metadata["language_info"] = {"name": "python"}
+notebook = CoalesceStreamsPreprocessor().preprocess(notebook, {})[0]  # one cell's prints may arrive in pieces
 text = MarkdownExporter().from_notebook_node(notebook)[0]
 text = re.sub(r"\]\(([\w/]+\.ipynb)", r"](nbs/\1", text)
 text = re.sub(r"\n{3,}", "\n\n", re.sub(r"[ ]+\n", "\n", text))
