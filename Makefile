@@ -53,7 +53,7 @@ readme: install
 	$(BIN)/python tools/make_readme.py
 
 outputs: install
-	$(ONE_THREAD) $(EXECUTE) nbs/[0-8]*.ipynb nbs/beyond/[0-8]*.ipynb nbs/internals/*/*.ipynb nbs/guides/*.ipynb
+	$(ONE_THREAD) $(EXECUTE) nbs/[0-8]*.ipynb nbs/beyond/[0-8]*.ipynb nbs/internals/*/*.ipynb nbs/internals/*/*/*.ipynb nbs/guides/*.ipynb
 	$(BIN)/nbdev_clean
 
 figures: install

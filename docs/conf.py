@@ -40,7 +40,9 @@ CONTENTS = {
     "Beyond the paper": ["beyond/*"],
     "Development": ["guides/contributing", "internals/index"],
 }
-LAYERS = "core tables features worlds bandit dynamic estimators storage designs evaluation live".split()
+LAYERS = (
+    "core tables features worlds bandit dynamic estimators analysis storage designs evaluation studies live".split()
+)
 
 
 def toctree(entries: list[str], *options: str) -> str:
@@ -83,7 +85,7 @@ def prepare(app: Sphinx, page: str, source: list[str]) -> None:
         trees = [toctree(entries, ":hidden:", f":caption: {title}") for title, entries in CONTENTS.items()]
         cells[-1]["source"] += "\n\n" + "\n\n".join(trees)
     if page == "internals/index":
-        trees = [toctree([f"{layer}/*"], ":maxdepth: 1", f":caption: {layer}") for layer in LAYERS]
+        trees = [toctree([f"{layer}/**"], ":maxdepth: 1", f":caption: {layer}") for layer in LAYERS]
         cells[-1]["source"] += "\n\n" + "\n\n".join(trees)
     notebook["metadata"]["language_info"] = {"name": "python", "pygments_lexer": "ipython3", "file_extension": ".py"}
     source[0] = json.dumps(notebook | {"cells": cells})

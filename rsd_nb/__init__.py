@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .bandit.networks import Training as Training
     from .core.inputs import InputError as InputError
     from .core.inputs import RsdWarning as RsdWarning
-    from .designs.day_planning import plan_dynamic as plan_dynamic
+    from .designs.days.planning import plan_dynamic as plan_dynamic
     from .designs.loading import load as load
     from .designs.planning import plan as plan
     from .designs.public import ArmsDesign as ArmsDesign
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .designs.public import DynamicDesign as DynamicDesign
     from .designs.public import Run as Run
     from .designs.public import SiteDesign as SiteDesign
-    from .designs.site_planning import plan_sites as plan_sites
+    from .designs.sites.planning import plan_sites as plan_sites
     from .dynamic.actors import DayTraining as DayTraining
     from .estimators.results import Estimate as Estimate
     from .evaluation.comparison import compare as compare
@@ -40,8 +40,8 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "designs.planning": ["plan"],
-    "designs.day_planning": ["plan_dynamic"],
-    "designs.site_planning": ["plan_sites"],
+    "designs.days.planning": ["plan_dynamic"],
+    "designs.sites.planning": ["plan_sites"],
     "designs.public": ["DynamicDesign", "SiteDesign", "ArmsDesign", "Design", "Run"],
     "estimators.results": ["Estimate"],
     "evaluation.comparison": ["compare", "plot_comparison"],

@@ -7,7 +7,7 @@ import pytest
 from conftest import QUICK, stores
 
 import rsd_nb as rsd
-from rsd_nb.evaluation.arm_study import arms_job
+from rsd_nb.studies.treatments import arms_job
 
 pytestmark = pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning")
 HISTORY, UNITS = stores(400), stores(45, seed=1)

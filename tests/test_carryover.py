@@ -9,8 +9,8 @@ import statsmodels.api as sm
 from conftest import QUICK_DAYS
 
 import rsd_nb as rsd
-from rsd_nb.evaluation.stress import lingering
-from rsd_nb.evaluation.stress_worlds import unrecorded_effect
+from rsd_nb.studies.stress import lingering
+from rsd_nb.studies.stress_worlds import unrecorded_effect
 
 pytestmark = pytest.mark.filterwarnings("error::rsd_nb.RsdWarning")
 

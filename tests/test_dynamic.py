@@ -4,9 +4,9 @@ import pytest
 from conftest import QUICK_DAYS
 
 import rsd_nb as rsd
-from rsd_nb.designs.day_planning import DAY_SOLVERS
+from rsd_nb.designs.days.planning import DAY_SOLVERS
 from rsd_nb.dynamic.policies import PaperActors
-from rsd_nb.evaluation.jobs import learning_job
+from rsd_nb.studies.jobs import learning_job
 
 pytestmark = pytest.mark.filterwarnings("ignore:Training did not improve")
 WORLD = rsd.PaperDays(3)

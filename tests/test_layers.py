@@ -22,9 +22,9 @@ from rsd_nb.live.cli import main
 from rsd_nb.storage.schema import SCHEMA
 from rsd_nb.tables import columns
 
-LAYERS = (
-    "core tables theory features worlds bandit dynamic schedules estimators storage designs evaluation live".split()
-)
+LAYERS = """
+core tables theory features worlds bandit dynamic schedules estimators analysis storage designs evaluation studies live
+""".split()
 PACKAGE = Path(rsd.__file__).parent
 SOURCES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path.read_text("utf-8")
@@ -70,7 +70,7 @@ def foreign_private_names(module, source):
 PARSERS = {f"tables.{name}" for name in ("cells", "values", "text", "layout", "typed", "workbooks")}
 PARSING = {"fold", "undefuse", "casefold", "strptime", "to_numeric", "read_csv", "read_excel", "distinct"}
 # The others read only bundled data, or the words of the command line.
-OWN_TEXT = ("tables.", "worlds.", "evaluation.stress_data", "evaluation.site_study", "live.demo", "live.cli")
+OWN_TEXT = ("tables.", "worlds.", "studies.stress_data", "studies.panels", "live.demo", "live.cli")
 
 
 def text_parsing(module, source):

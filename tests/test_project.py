@@ -14,8 +14,8 @@ from distributed import LocalCluster
 
 import rsd_nb as rsd
 from rsd_nb.core.inputs import check_seed
-from rsd_nb.evaluation import runner
-from rsd_nb.evaluation.jobs import unit_job
+from rsd_nb.studies import runner
+from rsd_nb.studies.jobs import unit_job
 
 ROOT = Path(__file__).parents[1]
 
@@ -112,7 +112,7 @@ def is_scratch(path):
 def test_every_study_has_a_cell_that_runs_it_and_every_experiment_has_its_results():
     cells = list(code_cells("nbs/**/9*.ipynb"))
     studies = re.findall(
-        r"^def ([a-z]\w+_study)\(", (ROOT / "rsd_nb/evaluation/studies.py").read_text("utf-8"), re.MULTILINE
+        r"^def ([a-z]\w+_study)\(", (ROOT / "rsd_nb/studies/paper.py").read_text("utf-8"), re.MULTILINE
     )
     assert (
         len(studies) > 3 and [name for name in studies if not any(f"{name}(" in cell["source"] for cell in cells)] == []

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rsd_nb as rsd
-from rsd_nb.evaluation.site_study import panel_job
 from rsd_nb.live.cli import main
+from rsd_nb.studies.panels import panel_job
 from rsd_nb.worlds.panels import PANELS, long_table
 
 HEAVY = PANELS["heavy tails and drift"]

@@ -50,7 +50,7 @@ def order_problems(chapters: list[Path], internals: list[Path]) -> list[str]:
 
 def main(root: Path) -> None:
     paper, beyond, internals = (
-        sorted(root.glob(f"nbs/{pattern}.ipynb")) for pattern in ("[0-9]*", "beyond/*", "internals/*/*")
+        sorted(root.glob(f"nbs/{pattern}.ipynb")) for pattern in ("[0-9]*", "beyond/*", "internals/**/*")
     )
     if not paper:
         sys.exit("nbs/ has no numbered notebook")

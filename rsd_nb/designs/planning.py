@@ -12,7 +12,6 @@ from typing import Literal
 import numpy as np
 
 from ..bandit.allocation import Allocator, Rule
-from ..bandit.arms import ArmBalance
 from ..bandit.even_chances import EvenAllocator
 from ..bandit.exact_bound import LINEAR_PENALTY, Balance, SampleBound
 from ..bandit.extensions import estimate_noise_ratio, neyman_share
@@ -21,23 +20,24 @@ from ..bandit.interactions import InteractiveSurrogate
 from ..bandit.networks import Training, paper_training
 from ..bandit.objectives import AdditiveSurrogate, Objective, ValueRule, WorkingModel
 from ..bandit.rivals import baseline_rules
+from ..bandit.several_arms import ArmBalance
 from ..bandit.term_training import train_value
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_between, check_choice, check_count, check_seed, listing, warn
 from ..core.threads import one_thread
-from .arm_planning import ARM_SOLVERS, Shares, arm_allocator, group_owners, treatment_names
-from .arms import ArmsEngine
+from .arms.engine import ArmsEngine
+from .arms.planning import ARM_SOLVERS, Shares, arm_allocator, group_owners, treatment_names
 from .events import Habits
-from .joint import BALANCING
 from .options import Options, solver_name
-from .periods import PeriodEngine
+from .periods.engine import PeriodEngine
 from .public import ArmsDesign, Design
-from .units import UnitEngine
-from ..estimators.arms import ArmEstimator
-from ..estimators.periods import PeriodEstimator
+from .units.engine import UnitEngine
+from .units.joint import BALANCING
+from ..estimators.lasting_effect import PeriodEstimator
 from ..estimators.randomization import RandomizationTest
 from ..estimators.shrinkage import Shrinkage
 from ..estimators.sizes import SizeModel
+from ..estimators.treatments import ArmEstimator
 from ..features.history import Past, read_past
 from ..features.learning import Prognosis, learn
 from ..features.series import learn_noise, typical_noise

@@ -20,18 +20,18 @@ from ..core.arrays import Array, coins
 from ..core.display import settings_html
 from ..core.inputs import InputError, check_seed, listing
 from ..core.threads import one_thread
-from .arms import ArmsEngine
+from .arms.engine import ArmsEngine
 from .arrivals import filled, first_rows, new_periods, pinned_arms, single_unit
-from .days import DayEngine, IntervalEngine
+from .days.engine import DayEngine, IntervalEngine
+from .days.whole_days import WholeDayEngine
 from .engine import Engine, Question, Unit, check_room
 from .enrolment import Enrolment, plan_batches, replay
 from .events import Habits
-from .periods import PeriodEngine
+from .periods.engine import PeriodEngine
 from .records import to_record
-from .site_analysis import SiteEstimate
-from .sites import SiteEngine
-from .units import UnitEngine
-from .whole_days import WholeDayEngine
+from .sites.engine import SiteEngine
+from .sites.grid import SiteEstimate
+from .units.engine import UnitEngine
 from ..estimators.results import Estimate, Estimates, with_warnings
 from ..storage.corrections import Notice
 from ..storage.database import create_file

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from ..bandit.allocation import Allocator, Tally
-from ..bandit.arms import ArmAllocator, ArmBalance
 from ..bandit.baselines import Coin, InformationCoin, NeymanCoin, Switchback
 from ..bandit.even_chances import EvenAllocator
 from ..bandit.exact_bound import Balance, SampleBound
@@ -21,29 +20,30 @@ from ..bandit.networks import NetworkValue
 from ..bandit.objectives import AdditiveSurrogate, ValueRule, WorkingModel
 from ..bandit.retired import Serial, SerialRule
 from ..bandit.rivals import Minimization
+from ..bandit.several_arms import ArmAllocator, ArmBalance
 from ..core.inputs import InputError
-from .arms import ArmsEngine
-from .days import DayEngine
+from .arms.engine import ArmsEngine
+from .days.engine import DayEngine
+from .days.whole_days import WholeDayEngine
 from .engine import Batch
 from .events import CovariateChange, Habits, IncompleteUnits, NamedOutcome
-from .periods import PeriodEngine
-from .sites import SiteEngine
-from .units import UnitEngine
-from .whole_days import WholeDayEngine
+from .periods.engine import PeriodEngine
+from .sites.engine import SiteEngine
+from .units.engine import UnitEngine
 from ..dynamic.baselines import NMDP, TMDP
 from ..dynamic.bound import PaperBound
 from ..dynamic.drift_bound import DriftBound
 from ..dynamic.policies import PaperActors, PaperGreedy
 from ..dynamic.retired import LinearNeymanDays, SamplingActors
 from ..dynamic.rules import DriftActors, DriftRule
-from ..estimators.arms import ArmEstimator
-from ..estimators.days import DayEstimator, DaySettings, Pilot
-from ..estimators.periods import PeriodEstimator, PeriodSettings
+from ..estimators.day_effect import DayEstimator, DaySettings, Pilot
+from ..estimators.lasting_effect import PeriodEstimator, PeriodSettings
 from ..estimators.randomization import RandomizationTest
 from ..estimators.shrinkage import Shrinkage, ShrinkagePrior
 from ..estimators.site_effects import SiteSettings
-from ..estimators.sites import SiteEstimator
+from ..estimators.site_intervals import SiteEstimator
 from ..estimators.sizes import SizeModel
+from ..estimators.treatments import ArmEstimator
 from ..features.coding import Coder, ColumnRole
 from ..features.day_space import DaySpace
 from ..features.learning import CurveGroups, Forecast, PenaltySearch
@@ -55,8 +55,8 @@ from ..features.site_covariates import SiteCovariates
 from ..features.site_noise import SiteNoise
 from ..features.space import FeatureSpace
 from ..features.timetable import Timetable
+from ..schedules.pools import RandomSplit, SchedulePool, SiteCoin
 from ..schedules.search import ScheduleRule
-from ..schedules.sites import RandomSplit, SchedulePool, SiteCoin
 from ..storage.schema import field_types
 from ..tables.clock import Clock, ShiftedClock
 from ..tables.habits import Gathering, RowPattern

@@ -7,7 +7,7 @@ __all__ = ['HIDDEN_CARRYOVER_LEVEL', 'hidden_carryover_p_value']
 import numpy as np
 
 from ..core.arrays import Array
-from .days import DaySettings, fit_outcomes
+from .day_effect import DaySettings, fit_outcomes
 from ..theory.mse import regressors
 
 # %% ../../nbs/beyond/25_hidden_carryover.ipynb #089e74b7

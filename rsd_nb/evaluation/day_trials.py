@@ -14,13 +14,13 @@ from numpy.random import Generator
 
 from ..core.arrays import Array
 from ..core.inputs import InputError, warn
-from ..designs.carryover import choose_carryover, untreated_days
-from ..designs.day_planning import DayOptions, build_day_engine, keeps_whole_days
-from ..designs.days import IntervalEngine
+from ..designs.days.carryover import choose_carryover, untreated_days
+from ..designs.days.engine import IntervalEngine
+from ..designs.days.planning import DayOptions, build_day_engine, keeps_whole_days
 from ..designs.engine import Engine, Runs
 from ..dynamic.simulation import run_days
 from ..dynamic.transitions import LinearTransition
-from ..estimators.days import DaySettings, fit_outcomes
+from ..estimators.day_effect import DaySettings, fit_outcomes
 from .rehearsal import Fold, Rehearsal, Request, simulated_curve, typical_effect, windows_error
 from .unit_trials import planning_halves, sample_rows
 from ..features.coding import Coder, expand, owners

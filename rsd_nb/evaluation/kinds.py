@@ -7,10 +7,10 @@ __all__ = ['UNITS', 'DAYS', 'SITES', 'KINDS', 'Kind', 'kind_of']
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-from ..designs.day_planning import plan_dynamic
+from ..designs.days.planning import plan_dynamic
 from ..designs.planning import plan
 from ..designs.public import BaseDesign
-from ..designs.site_planning import SiteOptions, plan_sites
+from ..designs.sites.planning import SiteOptions, plan_sites
 from .day_trials import DayTrialOptions, rehearse_days
 from .rehearsal import Rehearsal, Request
 from .site_trials import rehearse_sites

@@ -14,8 +14,8 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.inputs import InputError, warn
 from ..designs.engine import Engine, Runs
-from ..designs.site_planning import PAST_LENGTHS, build_site_engine, longest, shortest
-from ..designs.sites import SiteEngine
+from ..designs.sites.engine import SiteEngine
+from ..designs.sites.planning import PAST_LENGTHS, build_site_engine, longest, shortest
 from .rehearsal import Fold, Rehearsal, Request, windows_error
 from ..features.factors import robust_spread
 from ..features.panel import FEWEST_PERIODS, PanelHistory, read_panel

@@ -17,10 +17,10 @@ from numpy.random import Generator
 from ..bandit.joint import RERANDOMIZATION, gram_schmidt_walk, joint_features
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_choice, warn
-from ..designs.arms import ArmsEngine
+from ..designs.arms.engine import ArmsEngine
 from ..designs.engine import Runs
 from ..designs.planning import PLAIN_SOLVERS, UnitOptions, build_engine
-from ..designs.units import UnitEngine, in_batches
+from ..designs.units.engine import UnitEngine, in_batches
 from ..estimators.proportions import is_yes_no
 from rsd_nb.evaluation.rehearsal import (
     Fold,

@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..core.inputs import RsdWarning
-from ..designs.site_planning import plan_sites
+from ..designs.sites.planning import plan_sites
 from ..estimators.results import show_number
 from ..evaluation.advice import Comparison, best_row
 from ..evaluation.comparison import compare
