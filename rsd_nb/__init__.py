@@ -6,7 +6,7 @@ The names below are the public interface. They load on first use, so that `impor
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 if TYPE_CHECKING:
     from .bandit.networks import Training as Training
@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from .designs.days.planning import plan_dynamic as plan_dynamic
     from .designs.loading import load as load
     from .designs.planning import plan as plan
-    from .designs.public import ArmsDesign as ArmsDesign
-    from .designs.public import Design as Design
-    from .designs.public import DynamicDesign as DynamicDesign
-    from .designs.public import Run as Run
-    from .designs.public import SiteDesign as SiteDesign
+    from .designs.arms.design import ArmsDesign as ArmsDesign
+    from .designs.units.design import Design as Design
+    from .designs.days.design import DynamicDesign as DynamicDesign
+    from .designs.design import Run as Run
+    from .designs.sites.design import SiteDesign as SiteDesign
     from .designs.sites.planning import plan_sites as plan_sites
     from .dynamic.actors import DayTraining as DayTraining
     from .estimators.results import Estimate as Estimate
@@ -42,7 +42,11 @@ _MODULES = {
     "designs.planning": ["plan"],
     "designs.days.planning": ["plan_dynamic"],
     "designs.sites.planning": ["plan_sites"],
-    "designs.public": ["DynamicDesign", "SiteDesign", "ArmsDesign", "Design", "Run"],
+    "designs.units.design": ["Design"],
+    "designs.arms.design": ["ArmsDesign"],
+    "designs.days.design": ["DynamicDesign"],
+    "designs.sites.design": ["SiteDesign"],
+    "designs.design": ["Run"],
     "estimators.results": ["Estimate"],
     "evaluation.comparison": ["compare", "plot_comparison"],
     "designs.loading": ["load"],

@@ -11,10 +11,15 @@ import pytest
 from conftest import daily_sales
 
 import rsd_nb as rsd
+from rsd_nb.analysis.join import Trial
+from rsd_nb.analysis.noise import Noise, OutcomeSettings
+from rsd_nb.analysis.question import Runs
 from rsd_nb.bandit.allocation import Tally
-from rsd_nb.designs import public, records
-from rsd_nb.designs.engine import Engine, Runs
-from rsd_nb.estimators.results import Estimate, TMixture
+from rsd_nb.designs import loading, records
+from rsd_nb.designs.design import BaseDesign
+from rsd_nb.designs.engine import Engine
+from rsd_nb.designs.observations import read_run
+from rsd_nb.estimators.results import TMixture
 from rsd_nb.evaluation import kinds
 from rsd_nb.evaluation.rehearsal import Fold, Rehearsal
 from rsd_nb.features.coding import Coder
@@ -141,6 +146,16 @@ def test_the_top_of_the_package_names_no_kind_of_design():
         assert not particular & {name for _, name in imports(module, SOURCES[module])}, module
 
 
+class WithinPairs(Noise):
+    @property
+    def effect(self):
+        gaps = (self.runs.arms * self.y).reshape(len(self.y), -1, 2).sum(axis=2)
+        return TMixture.single(gaps.mean(axis=1), gaps.std(axis=1, ddof=1) / np.sqrt(10), 9)
+
+    def assumptions(self):
+        return ["Pairs do not affect one another."]
+
+
 @dataclass(frozen=True)
 class Pairs(Engine):
     """A third kind of design: a coin for the first unit of each pair, and the other arm for the second."""
@@ -161,16 +176,12 @@ class Pairs(Engine):
             arms.append(tally.latest[0])
         return np.array(arms), tally
 
-    def estimate_runs(self, runs, method, level):
-        gaps = (runs.arms * runs.y).reshape(len(runs.y), -1, 2).sum(axis=2)
-        return TMixture.single(gaps.mean(axis=1), gaps.std(axis=1, ddof=1) / np.sqrt(10), 9).summary(level)
+    def noise(self, runs, question):
+        return WithinPairs(runs=runs, question=question, settings=OutcomeSettings())
 
-    def estimate(self, table, arms, outcomes, question):
-        method, level = question.method, question.level
-        ate, se, *ci, p = self.estimate_runs(Runs(None, np.array([arms]), np.array([outcomes])), method, level)[:, 0]
-        return Estimate(
-            ate, se, tuple(ci), p, level, method, 10, 10, 0.0, assumptions=("Pairs do not affect one another.",)
-        )
+    def trial(self, observed, question):
+        run, notes = read_run(self, observed, question)
+        return Trial(self.noise(run, question), notes)
 
     def balanced_columns(self, coded):
         return coded, coded**2
@@ -186,12 +197,12 @@ def rehearse_pairs(request):
 
 
 def test_a_third_kind_of_design_needs_only_its_entries(history, tmp_path, monkeypatch, capsys):
-    kind = replace(kinds.UNITS, plan=lambda *_, **__: public.BaseDesign(Pairs()), marks=("arm",), own_arguments=())
+    kind = replace(kinds.UNITS, plan=lambda *_, **__: BaseDesign(Pairs()), marks=("arm",), own_arguments=())
     monkeypatch.setattr(kinds, "KINDS", [replace(kind, rehearse=rehearse_pairs), *kinds.KINDS])
     monkeypatch.setitem(SCHEMA["kinds"], "pairs", {"solver": "text", "columns": "column[]"})
     monkeypatch.setitem(SCHEMA["slots"], "design", ["pairs"])
     monkeypatch.setitem(records.CLASSES, "pairs", Pairs)
-    monkeypatch.setitem(public.DESIGNS, Pairs, public.BaseDesign)
+    monkeypatch.setitem(loading.DESIGNS, Pairs, BaseDesign)
     monkeypatch.chdir(tmp_path)
     history[:20].assign(unit=range(20), outcome=np.repeat(range(10), 2)).to_csv("units.csv", index=False)
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from .exact_bound import LINEAR_PENALTY
 from .objectives import WorkingModel
-from ..core.arrays import Array, coins
+from ..core.arrays import Array
+from ..core.coins import Dice
 
 # %% ../../nbs/beyond/31_known_units.ipynb #1e4dd688
 def joint_features(phi: Array, model: WorkingModel, linear_penalty: float = LINEAR_PENALTY) -> Array:
@@ -72,23 +73,11 @@ def arm_codes(counts: Array, symmetric: bool) -> Array:
     return means if symmetric else means[:, 1:] - means[:, :1]
 
 
-def fewest_parts(shares: Array, most: int) -> int:
+def fewest_parts(shares: Array, most: int, tolerance: float) -> int:
     """The fewest equal parts, up to `most`, that come nearest to making up these shares."""
     parts = np.arange(1, most + 1)[:, None]
     misses = np.abs(shares - (shares * parts).round() / parts).max(axis=1)
-    return int(np.argmax(misses <= max(misses.min(), 0.005) + 1e-9)) + 1
-
-
-class _Dice:
-    """Uniform numbers from one coin, which no release of NumPy will change."""
-
-    def __init__(self, coin: float) -> None:
-        self.seed, self.used = int(coin * 2**53), 0
-
-    def __call__(self, *shape: int) -> Array:
-        count = int(np.prod(shape))
-        self.used += count
-        return coins(self.seed, count, self.used - count).reshape(shape)
+    return int(np.argmax(misses <= max(misses.min(), tolerance) + 1e-9)) + 1
 
 
 class Quota(NamedTuple):
@@ -107,39 +96,42 @@ class JointSearch:
     block: int = 64  # units; a step costs the square of this
     most_copies: int = 12
     linear_penalty: float = LINEAR_PENALTY
+    share_tolerance: float = 0.005  # a share that is this near needs no more copies
+    units_per_tenure: int = 4  # a small block would otherwise have no unit left to swap
 
-    def _improve(self, features: Array, codes: Array, offset: Array, frozen: Array, dice: _Dice) -> Array:
+    def _improve(self, features: Array, codes: Array, offset: Array, frozen: Array, dice: Dice) -> Array:
         """An order of the codes in which the frozen units keep their own."""
         order, movable = np.arange(len(codes)), np.flatnonzero(~frozen)
         offset = offset + features[frozen].T @ codes[frozen]
-        movable = movable[dice(len(movable)).argsort()]
+        movable = movable[dice.uniform(len(movable)).argsort()]
         for block in np.array_split(movable, max(-(-len(movable) // self.block), 1)):
             if len(block) > 1:
-                starts, tenure = dice(self.starts, len(block)).argsort(), min(self.tenure, len(block) // 4)
+                starts = dice.uniform(self.starts, len(block)).argsort()
+                tenure = min(self.tenure, len(block) // self.units_per_tenure)
                 order[block] = block[tabu_search(features[block], codes[block], starts, offset, self.steps, tenure)]
             offset = offset + features[block].T @ codes[order[block]]
         return order
 
     def __call__(self, phi: Array, pinned: Array, model: WorkingModel, quota: Quota, coin: float) -> Array:
         """Each unit's arm, as an index with control at 0. `pinned` holds such an index, or FREE."""
-        free, arms, dice = pinned == FREE, pinned.copy(), _Dice(coin)
+        free, arms, dice = pinned == FREE, pinned.copy(), Dice.from_coin(coin)
         if not free.any():
             return arms
         taken = np.bincount(pinned[~free], minlength=len(quota.shares))
-        places = free_places(quota.shares, taken, free.sum(), quota.n, dice(1)[0])
+        places = free_places(quota.shares, taken, free.sum(), quota.n, dice.uniform(1)[0])
         symmetric = bool(np.ptp(quota.shares) < 1e-9)
-        count = 1 if symmetric else max(fewest_parts(quota.shares, self.most_copies), 2)
+        count = 1 if symmetric else max(fewest_parts(quota.shares, self.most_copies, self.share_tolerance), 2)
         copies = np.stack([np.roll(places, turn * len(places) // count) for turn in range(count)], axis=1)
-        copies = copies[dice(len(places)).argsort()]
+        copies = copies[dice.uniform(len(places)).argsort()]
 
         if len(places) == 1:  # nothing to search
             return np.where(free, places[0], pinned)
         features = joint_features(phi, model, self.linear_penalty)
         codes = arm_codes(taken + np.bincount(places, minlength=len(taken)), symmetric)
         offset = np.tile(features[~free].T @ codes[pinned[~free]], count)
-        frozen = dice(len(places)) < quota.randomness
+        frozen = dice.uniform(len(places)) < quota.randomness
         order = self._improve(features[free], codes[copies].reshape(len(places), -1), offset, frozen, dice)
-        arms[free] = copies[order, int(dice(1)[0] * count)]
+        arms[free] = copies[order, int(dice.uniform(1)[0] * count)]
         return arms
 
 
@@ -151,16 +143,16 @@ RERANDOMIZATION = JointSearch(starts=1000, steps=0, block=2000)
 
 def gram_schmidt_walk(features: Array, coin: float, robustness: float = 0.01) -> Array:
     """±1 for each row, each with an even chance."""
-    dice, n = _Dice(coin), len(features)
+    dice, n = Dice.from_coin(coin), len(features)
     scaled = features / (np.linalg.norm(features, axis=1).max() + 1e-300)
     gram = robustness * np.eye(n) + (1 - robustness) * scaled @ scaled.T
-    position, alive = np.zeros(n), dice(n).argsort()
+    position, alive = np.zeros(n), dice.uniform(n).argsort()
     while len(alive):
         pivot, others = alive[0], alive[1:]
         direction = np.r_[1, -np.linalg.solve(gram[np.ix_(others, others)], gram[others, pivot])]
         moving = np.abs(direction) > 1e-12
         along, speeds = (np.sign(direction) * position[alive])[moving], np.abs(direction[moving])
         forward, backward = ((1 - along) / speeds).min(), ((1 + along) / speeds).min()
-        position[alive] += direction * (forward if dice(1)[0] < backward / (forward + backward) else -backward)
+        position[alive] += direction * (forward if dice.uniform(1)[0] < backward / (forward + backward) else -backward)
         alive = alive[np.abs(position[alive]) < 1 - 1e-9]
     return np.sign(position)

@@ -46,6 +46,7 @@ class ArmBalance(TermObjective):
     owners: tuple[int, ...]  # each group's arm, with control at 0
     linear_penalty: float = LINEAR_PENALTY
     count_weight: float = 0.5  # a unit too many in a group costs little, but a forced last unit costs much
+    horizon: int = 64  # beyond this many units, the weight of linear imbalance falls no further
 
     @property
     def choices(self) -> Array:
@@ -78,7 +79,7 @@ class ArmBalance(TermObjective):
     @cached_property
     def weights(self) -> Array:
         weights = np.ones(self._columns(np.ones(self.size)).size)
-        weights[: self.model.p] = (1 + self.linear_penalty) / min(self.n, 64)
+        weights[: self.model.p] = (1 + self.linear_penalty) / min(self.n, self.horizon)
         weights[0] = self.count_weight
         return weights
 

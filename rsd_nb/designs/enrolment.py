@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..bandit.allocation import Tally
-from ..core.arrays import Array, coins
+from ..core.arrays import Array
+from ..core.coins import coins
 from ..core.inputs import InputError, check_between, check_count
 from .engine import Batch, Engine, check_room
 

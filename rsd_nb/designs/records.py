@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.noise import OutcomeSettings
 from ..bandit.allocation import Allocator, Tally
 from ..bandit.baselines import Coin, InformationCoin, NeymanCoin, Switchback
 from ..bandit.even_chances import EvenAllocator
@@ -37,7 +38,8 @@ from ..dynamic.policies import PaperActors, PaperGreedy
 from ..dynamic.retired import LinearNeymanDays, SamplingActors
 from ..dynamic.rules import DriftActors, DriftRule
 from ..estimators.day_effect import DayEstimator, DaySettings, Pilot
-from ..estimators.lasting_effect import PeriodEstimator, PeriodSettings
+from ..estimators.lasting_effect import OutlierSearch, PeriodEstimator, PeriodSettings
+from ..estimators.proportions import ScoreLimits
 from ..estimators.randomization import RandomizationTest
 from ..estimators.shrinkage import Shrinkage, ShrinkagePrior
 from ..estimators.site_effects import SiteSettings
@@ -57,7 +59,7 @@ from ..features.space import FeatureSpace
 from ..features.timetable import Timetable
 from ..schedules.pools import RandomSplit, SchedulePool, SiteCoin
 from ..schedules.search import ScheduleRule
-from ..storage.schema import field_types
+from ..storage.schema import completed, field_types
 from ..tables.clock import Clock, ShiftedClock
 from ..tables.habits import Gathering, RowPattern
 from ..tables.intervals import Calendar
@@ -147,6 +149,9 @@ CLASSES: dict[str, Any] = {
     "incomplete_units": IncompleteUnits,
     "covariate_change": CovariateChange,
     "named_outcome": NamedOutcome,
+    "outcome_settings": OutcomeSettings,
+    "score_limits": ScoreLimits,
+    "outlier_search": OutlierSearch,
 }
 # The attribute of each field of the schema, where their names differ.
 _ATTRIBUTES = {
@@ -194,5 +199,6 @@ def from_record(value: Any, basis: BasisFunction | None = None) -> Any:
         return tuple(from_record(item, basis) for item in value)
     if not isinstance(value, dict) or "kind" not in value:
         return value
+    value = completed(value)
     saved = {held: from_record(value[name], basis) for name, held in attributes(value["kind"]).items()}
     return _custom_sieve(basis, saved) if value["kind"] == "custom_sieve" else CLASSES[value["kind"]](**saved)

@@ -71,11 +71,10 @@ def constant_paths(step: Step, starts: Array, intervals: int, seed: int, count: 
 # %% ../../nbs/51_transitions.ipynb #6358eebe
 @dataclass(frozen=True)
 class LinearTransition:
-    """A step that uses each residual equally often. Any days left over get random ones, or else the first ones."""
+    """A step that uses each residual equally often. Any days left over get random ones."""
 
     slopes: Array  # (T − 1, 2p, d)
     residuals: Array  # (days, T − 1, d)
-    random_remainder: bool = True
 
     @classmethod
     def fit(cls, x: Array, arms: Array | None) -> "LinearTransition":
@@ -90,5 +89,5 @@ class LinearTransition:
         return regressors(with_intercept(x), arms, True) @ self.slopes[t]
 
     def __call__(self, x: Array, arms: Array, t: int, rng: Generator) -> Array:
-        order = rng.permutation(len(self.residuals)) if self.random_remainder else np.arange(len(self.residuals))
+        order = rng.permutation(len(self.residuals))
         return self.mean(x, arms, t) + self.residuals[rng.permutation(np.resize(order, len(x))), t]

@@ -5,10 +5,12 @@ __all__ = ['DaySettings', 'OutcomeFit', 'fit_outcomes', 'Pilot', 'PooledFit', 'D
 
 # %% ../../nbs/beyond/24_day_estimators.ipynb #20058a48
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from ..core.arrays import BOTH_ARMS, Array
+from ..core.coins import Dice
 from ..dynamic.transitions import LinearTransition, constant_paths, contrasts, transition_rows
 from .results import TMixture
 from ..features.day_space import DaySpace
@@ -98,6 +100,12 @@ class Pilot:
         return bool(gap.max() < largest_gap)
 
 # %% ../../nbs/beyond/24_day_estimators.ipynb #d8df1cea
+@lru_cache(8)
+def _shuffles(seed: int, days: int, count: int) -> list[Array]:
+    dice = Dice(seed)
+    return [dice.permutation(days) for _ in range(count)]
+
+
 @dataclass(frozen=True)
 class PooledFit:
     """A transition model, and what its variance needs. Days are stacked, the experiment's first."""
@@ -122,8 +130,17 @@ class PooledFit:
         leverage = ((z @ inverse) * z).sum(axis=-1, keepdims=True)
         residuals = (following - z @ slopes) / np.sqrt(np.clip(1 - leverage, settings.least_residual_share, 1))
         shocks = residuals[:, :typical].swapaxes(0, 1)
-        step = LinearTransition(slopes[:, :-1], shocks - shocks.mean(axis=0), random_remainder=False)
+        step = LinearTransition(slopes[:, :-1], shocks - shocks.mean(axis=0))
         return cls(step, s[:typical, 0], z, inverse, residuals)
+
+    def paths(self, count: int, seed: int) -> Array:
+        """At least `count` days under each constant arm, which use each residual equally often."""
+        residuals, steps = self.step.residuals, len(self.step.slopes)
+
+        def step(s: Array, arms: Array, t: int, _: object) -> Array:
+            return self.step.mean(s, arms, t) + residuals[_shuffles(seed, len(s), steps)[t] % len(residuals), t]
+
+        return constant_paths(step, self.starts, steps + 1, seed, count)
 
     def influence(self, means: Array, gradients: Array) -> Array:
         """Each day's influence on the ATE, given the constant-arm means (2, T, p) and mean outcome slopes (2, T, d)."""
@@ -161,8 +178,7 @@ class DayEstimator:
             return self.known, np.zeros(len(s)), 0.0
         settings, p = self.settings, self.space.p
         pooled = PooledFit.fit(s, arms, self.pilot if adjusted else None, settings)
-        count = settings.paths if adjusted else 1
-        paths = self.space(constant_paths(pooled.step, pooled.starts, s.shape[1], settings.path_seed, count))
+        paths = self.space(pooled.paths(settings.paths if adjusted else 1, settings.path_seed))
         means = paths.mean(axis=1)
         own, of_log = np.split(pooled.influence(means[..., :p], _mean_slopes(paths, fit, p)), [len(s)])
         return means, own, settings.log_variance_factor * (of_log**2).sum()

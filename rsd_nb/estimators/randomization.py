@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.arrays import Array
+from .pairs import other_arms, pair_signs
 from .shrinkage import Shrinkage
 
 # %% ../../nbs/beyond/12_randomization.ipynb #ceed0e47
@@ -16,24 +17,29 @@ def ridge_residuals(columns: Array, penalties: Array, values: Array) -> Array:
     return values - columns @ np.linalg.solve(columns.T @ columns + np.diag(penalties), columns.T @ values)
 
 
-def randomization_summary(treated: Array, y: Array, arms: Array, replays: Array, level: float = 0.95) -> Array:
-    """Estimate, standard error, limits and p-value. `treated` and `y` are M applied to [a = +1] and to the outcomes."""
-    shift, slope = (arms - replays) @ y, (arms - replays) @ treated
-    crosses = slope > 1e-9 * (arms @ treated)
-    crossings, ties, total = np.sort(shift[crosses] / slope[crosses]), 1 + (~crosses).sum(), len(replays) + 1
-    outside = int(np.floor((1 - level) / 2 * total + 1e-9)) - ties
+def randomization_summary(observed: Array, replayed: Array, level: float = 0.95) -> Array:
+    """Estimate, standard error, limits and p-value.
+
+    `observed` is the statistic of the outcomes and that of a unit effect. `replayed` has such a row for each replay.
+    """
+    (shift, slope), (statistic, unit_effect) = (observed - replayed).T, observed
+    shift = np.where(np.abs(shift) > 1e-9 * np.abs(shift).max(), shift, 0)  # rounding must not break a tie
+    crosses = slope > 1e-9 * unit_effect
+    crossings = np.sort(shift[crosses] / slope[crosses])
+    ties, total = 1 + (~crosses).sum(), 1 + len(replayed)
+
     p_value = 2 * (ties + min((crossings <= 0).sum(), (crossings >= 0).sum())) / total
+    outside = int(np.floor((1 - level) / 2 * total + 1e-9)) - ties
     low, high = (crossings[outside], crossings[-1 - outside]) if outside >= 0 else (-np.inf, np.inf)
-    return np.array(
-        [arms @ y / (arms @ treated), crossings.std() if len(crossings) > 1 else np.inf, low, high, min(p_value, 1)]
-    )
+    se = crossings.std() if len(crossings) > 1 else np.inf
+    return np.array([statistic / unit_effect, se, low, high, min(p_value, 1)])
 
 
 def advised_randomness(n: int) -> float:
     """Enough that no allocation of n units has a chance above 1 in 500, rounded up to a tenth."""
     return float(min(np.ceil(20 * (1 - 0.004 ** (1 / (n - 1)))) / 10, 1))
 
-# %% ../../nbs/beyond/12_randomization.ipynb #93d13b11
+# %% ../../nbs/beyond/12_randomization.ipynb #eb1b20c3
 @dataclass(frozen=True)
 class RandomizationTest:
     """The ridge penalties affect only the test's power, never its validity."""
@@ -41,13 +47,16 @@ class RandomizationTest:
     slope_penalty: float = 0.1
     basis_penalty: float = 0.5
 
-    def __call__(
-        self, shrinkage: Shrinkage, coded: Array, arms: Array, y: Array, replays: Array, level: float
-    ) -> Array:
-        known = np.isfinite(y)
-        phi = shrinkage.space(coded[known])
-        flat, slopes, _ = shrinkage.linear_blocks(phi, arms[known], np.flatnonzero(known))
+    def __call__(self, shrinkage: Shrinkage, phi: Array, times: Array, arms: Array, y: Array, replays: Array) -> Array:
+        """The statistics for `randomization_summary`: first of the observed arms, and then of each replay."""
+        flat, slopes, _ = (block[0] for block in shrinkage.linear_blocks(phi[None], arms[None], times))
         blocks = [flat[:, 1:], slopes, shrinkage.space.generic(phi)]
         penalties = np.repeat([1e-9, self.slope_penalty, self.basis_penalty], [block.shape[1] for block in blocks])
-        treated, residual = ridge_residuals(np.hstack(blocks), penalties, np.c_[arms > 0, y][known]).T
-        return randomization_summary(treated, residual, arms[known], replays[:, known], level)
+        columns, signs = np.hstack(blocks), pair_signs(np.vstack([arms, replays]))
+        statistics = signs @ ridge_residuals(columns, penalties, np.c_[y - y.mean(), arms == 1])
+        if others := other_arms(arms).shape[-1]:
+            blind = np.delete(np.arange(len(penalties)), flat.shape[1] - 2 - np.arange(others))
+            with_levels = np.linalg.norm(ridge_residuals(columns, penalties, signs.T), axis=0)
+            without = np.linalg.norm(ridge_residuals(columns[:, blind], penalties[blind], signs.T), axis=0)
+            statistics *= (without / np.maximum(with_levels, 1e-9))[:, None]
+        return statistics

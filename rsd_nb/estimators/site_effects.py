@@ -4,13 +4,14 @@
 __all__ = ['PanelSample', 'SiteSettings', 'SiteModel', 'SiteEffects']
 
 # %% ../../nbs/beyond/29_site_effects.ipynb #65316a95
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
+from .lasting_effect import OutlierSearch
 from ..features.factors import row_means
 from ..features.site_noise import SiteNoise
 from ..schedules.search import lag_columns
@@ -37,10 +38,16 @@ class SiteSettings:
     absurd_threshold: float = 10.0  # beyond this it is left out, since it would distort the search for others
     most_ties: float = 0.25  # if more of a site's outcomes share one value, the others are no outliers
     widening: float = 1.05  # of the standard error; the stations covered only 92 to 94% without it
-    least_factor: float = (
-        0.04  # of the model's variance; in a quieter experiment, errors in the calendar would dominate
-    )
+    least_factor: float = 0.04  # of the model's variance; in a quieter experiment, calendar errors would dominate
     slow_placebos: int = 10  # those that measure the drift, when sites do not switch
+    spare_for_calendar: int = 10  # a new calendar is fitted only if more placebos than this are left
+    spare_for_changes: int = 6  # and a change in the old one, with more than this
+    fewest_spare: int = 10  # degrees of freedom; fewer cannot say what is usual
+    absurd_rounds: int = 3  # each leaves out at most one outcome of a site
+    outlier_search: OutlierSearch = OutlierSearch()
+    fewest_lopsided: int = 6  # outliers; fewer cannot show that the arm caused them
+    lopsided_threshold: float = 2.4  # standard deviations from an even split between the arms, at which they do
+    placebo_group: int = 200  # the most sites whose own intervals are measured together, which bounds the cost
 
 # %% ../../nbs/beyond/29_site_effects.ipynb #67f82a91
 @dataclass(frozen=True)
@@ -89,11 +96,12 @@ class SiteModel:
         usual = self.noise.in_time(self.sample.periods)
         return [covariance + np.diag(self.unusual / np.diag(np.linalg.inv(covariance))) for covariance in usual]
 
-    @cached_property
+    @property
     def shared(self) -> Array:
         """Z, as (sites, periods, columns)."""
-        shocks = np.kron(self.loadings, np.linalg.cholesky(self.in_time[0]))
-        return np.dstack([shocks.reshape(*self.known.shape, -1), self.sample.curves.swapaxes(1, 2)])
+        root = np.linalg.cholesky(self.in_time[0])
+        shocks = (self.loadings[:, None, :, None] * root[:, None]).reshape(*self.known.shape, -1)
+        return np.dstack([shocks, self.sample.curves.swapaxes(1, 2)]) if self.sample.curves.size else shocks
 
     @cached_property
     def calendar_changes(self) -> Array:
@@ -115,6 +123,17 @@ class SiteModel:
         by_slot = doubt[:, None, None] * self.noise.same_slot(self.sample.periods)
         return self.own_noise + by_slot + self.calendar_changes @ self.calendar_changes.swapaxes(1, 2)
 
+    def of_sites(self, sites: Array) -> "SiteModel":
+        """The model of these sites alone."""
+        noise, sample = self.noise, self.sample
+        by_site = ("sizes", "calendars", "calendar_doubt", "loadings", "own_sd")
+        return replace(
+            self,
+            noise=replace(noise, **{name: getattr(noise, name)[sites] for name in by_site}),
+            sample=PanelSample(sample.y[sites], sample.arms[sites], sample.periods, sample.curves[sites]),
+            outlying=np.broadcast_to(self.outlying, sample.y.shape)[sites],
+        )
+
     def variance(self, weights: Array) -> float:
         """That of a weighted sum of `y`, without the covariates' curves."""
         exposures = self.loadings.T @ weights
@@ -135,10 +154,11 @@ class SiteEffects:
         self.alone = solved[..., 0] * model.noise.own_sd[:, None]  # b
         self._leftover = precision - solved @ weighted.swapaxes(1, 2)  # M
 
-        self._revealing = (self._leftover @ model.shared).reshape(model.known.size, -1)
-        information = model.shared.reshape(self._revealing.shape).T @ self._revealing
+        shared = model.shared
+        self._revealing = (self._leftover @ shared).reshape(model.known.size, -1)
+        information = shared.reshape(self._revealing.shape).T @ self._revealing
         self._doubt = np.linalg.inv(np.eye(len(information)) + information)  # the covariance of γ given the data
-        self._exposure = (self.alone[:, None] @ model.shared)[:, 0]
+        self._exposure = (self.alone[:, None] @ shared)[:, 0]
 
     @cached_property
     def _shocks(self) -> Array:
@@ -148,6 +168,14 @@ class SiteEffects:
     def estimates(self) -> Array:
         return (self.alone * self.model.y).sum(axis=1) - self._exposure @ self._shocks
 
+    @property
+    def variances(self) -> Array:
+        """Of each site's estimate, as `SiteModel.variance` gives it."""
+        own = np.einsum("st,stu,su->s", self.alone, self.model.own_covariances, self.alone)
+        left = self._exposure @ self._doubt  # each estimate's exposure to γ, once γ's estimate is subtracted
+        curves = left[:, left.shape[1] - self.model.sample.curves.shape[1] :]
+        return own + (left * self._exposure).sum(axis=1) - (curves**2).sum(axis=1)
+
     def weights(self, shares: Array) -> Array:
         """The weights (sites, periods) on the model's `y` that give this combination of the estimates."""
         correction = self._revealing @ (self._doubt @ (shares @ self._exposure))
@@ -156,8 +184,8 @@ class SiteEffects:
     def misses(self) -> tuple[Array, Array]:
         """By how much all the others mispredict each site-period, and the variance of that; NaN if they cannot say."""
         model = self.model
-        explained = ((self._revealing @ self._doubt) * self._revealing).sum(axis=1).reshape(model.y.shape)
+        explained = np.einsum("ig,ig->i", self._revealing @ self._doubt, self._revealing).reshape(model.y.shape)
         precisions = np.diagonal(self._leftover, axis1=1, axis2=2) - explained
         variances = 1 / np.where(precisions > 1e-9, precisions, np.nan)
-        residuals = model.y - model.shared @ self._shocks
-        return variances * (self._leftover @ residuals[..., None])[..., 0], variances
+        from_shocks = (self._revealing @ self._shocks).reshape(model.y.shape)
+        return variances * ((self._leftover @ model.y[..., None])[..., 0] - from_shocks), variances

@@ -4,6 +4,8 @@
 __all__ = ['Placebos', 'without_outliers', 'SiteFit', 'SiteEstimator']
 
 # %% ../../nbs/beyond/30_site_intervals.ipynb #e4036536
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +13,6 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.inputs import InputError
-from .lasting_effect import outlier_variances
 from .results import TMixture
 from .site_effects import PanelSample, SiteEffects, SiteModel, SiteSettings
 from ..features.panel import Panel
@@ -25,10 +26,10 @@ class Placebos:
     def __init__(self, model: SiteModel) -> None:
         self.model, slots = model, model.sample.periods % model.noise.cycle
         spare, columns = model.known.any(axis=0).sum() - model.fixed.shape[-1], [model.fixed]
-        if spare - model.noise.cycle > 10:  # room for a new calendar
+        if spare - model.noise.cycle > model.settings.spare_for_calendar:
             indicators = np.tile(slots[:, None] == np.unique(slots)[1:], (len(model.y), 1, 1))
             columns += [indicators, model.calendar_changes[..., 1:]]
-        elif spare > 6:
+        elif spare > model.settings.spare_for_changes:
             columns.append(model.calendar_changes)
         fitted = np.dstack(columns) * model.known[..., None]
         self._ranks = np.linalg.matrix_rank(fitted)
@@ -46,8 +47,8 @@ class Placebos:
         covariance = shared + np.einsum("st,stu,su->tu", weights, self._own, weights)
         return used, (weights * self._residuals).sum(axis=0)[used], covariance[np.ix_(used, used)]
 
-    def error(self, weights: Array, sites: Array) -> tuple[float, float]:
-        """The standard error of an estimate for these sites, and its degrees of freedom. NaN without two placebos."""
+    def factor(self, weights: Array, sites: Array) -> tuple[float, float]:
+        """What to multiply the model's variance by, and the degrees of freedom. NaN without two placebos."""
         model, settings = self.model, self.model.settings
         used, series, covariance = self._series(weights, sites)
         variances, directions = np.linalg.eigh(covariance)
@@ -61,17 +62,17 @@ class Placebos:
             factor, df = max(factor, slow.mean()), len(slow)
         discounted = np.mean(model.unusual / (1 + model.unusual))  # the data chose those periods, so they say less
         df_left = max(df * (1 - discounted), 2)
-        return float(np.sqrt(factor * model.variance(weights) * df / df_left)), df_left
+        return factor * df / df_left, df_left
 
     def unusual_periods(self) -> Array:
         """The extra variance of each period in which the strongest shock is far from usual."""
         model, settings = self.model, self.model.settings
         used, series, covariance = self._series(model.loadings[:, :1] * model.known, np.ones(len(model.y), bool))
         extra, rank = np.zeros(model.y.shape[1]), self._ranks.max()
-        if len(used) - rank >= 10:  # fewer cannot say what is usual
+        if len(used) - rank >= settings.fewest_spare:
             variances, directions = np.linalg.eigh(covariance)
             covariance = covariance + 1e4 * variances.max() * directions[:, :rank] @ directions[:, :rank].T
-            excess = outlier_variances(covariance, series[None], settings.shock_threshold)[0]
+            excess = settings.outlier_search(covariance, series[None], settings.shock_threshold)[0]
             extra[used] = settings.shock_share * excess * np.diag(np.linalg.inv(covariance))
         return extra
 
@@ -82,17 +83,16 @@ def _surprises(model: SiteModel) -> tuple[Array, Array]:
     squares, counts = misses**2 / variances, model.known.sum(axis=1)
     ordered, run = np.sort(model.sample.y, axis=1), max(int(model.settings.most_ties * counts.max()), 1)
     tied = (ordered[:, run:] == ordered[:, :-run]).any(axis=1)
-    judged = ~tied & (np.isfinite(squares).sum(axis=1) >= 10 + model.fixed.shape[-1])
+    judged = ~tied & (np.isfinite(squares).sum(axis=1) >= model.settings.fewest_spare + model.fixed.shape[-1])
     surprises = np.zeros(squares.shape)
     if judged.any():
-        of_site, of_all = np.nanquantile(squares[judged], 0.7, axis=1), np.nanquantile(squares[judged], 0.7)
-        typical = np.maximum(of_site, of_all)[:, None] / 1.074 + 1e-12  # that quantile of a χ² with 1 df
-        surprises[judged] = squares[judged] / typical
+        squares, search = squares[judged], model.settings.outlier_search
+        surprises[judged] = squares / np.maximum(search.typical(squares, axis=1), search.typical(squares))
     return np.nan_to_num(surprises), np.nan_to_num(variances)
 
 
-def _without_absurd_outcomes(model: SiteModel, rounds: int = 3) -> SiteModel:
-    for _ in range(rounds):
+def _without_absurd_outcomes(model: SiteModel) -> SiteModel:
+    for _ in range(model.settings.absurd_rounds):
         surprises = _surprises(model)[0]
         worst = (surprises == surprises.max(axis=0)) & (surprises == surprises.max(axis=1, keepdims=True))
         absurd = worst & (surprises > model.settings.absurd_threshold**2)
@@ -112,7 +112,7 @@ def without_outliers(model: SiteModel) -> SiteModel:
 @dataclass(frozen=True)
 class SiteFit:
     model: SiteModel
-    taking_part: Array  # for each site
+    shares: Array  # each site's weight in the mean effect, up to a factor; 0 for a control
 
     @cached_property
     def effects(self) -> SiteEffects:
@@ -125,21 +125,25 @@ class SiteFit:
     @cached_property
     def counted(self) -> Array:
         """Which sites' effects are averaged."""
-        return self.taking_part & self.effects.estimable
+        return (self.shares > 0) & self.effects.estimable
+
+    @cached_property
+    def counted_shares(self) -> Array:
+        if not self.counted.any():
+            raise InputError("No site that takes part has outcomes in both arms yet, so no effect can be estimated.")
+        return self.shares * self.counted / self.shares[self.counted].sum()
 
     @cached_property
     def weights(self) -> Array:
-        if not self.counted.any():
-            raise InputError("No site that takes part has outcomes in both arms yet, so no effect can be estimated.")
-        return self.effects.weights(self.counted / self.counted.sum())
+        return self.effects.weights(self.counted_shares)
 
     @property
     def size_ratio(self) -> float:
         """The mean size of the sites that the estimate stands for, over that of those it was measured on."""
         sizes = self.model.noise.sizes
-        if self.model.switch or (sizes[self.taking_part] <= 0).any():
+        if self.model.switch or (sizes[self.shares > 0] <= 0).any():
             return 1.0
-        return float(sizes[self.taking_part].mean() / sizes[self.counted].mean())
+        return float(np.average(sizes, weights=self.shares) / (sizes @ self.counted_shares))
 
     def _variance_between_sites(self) -> float:
         if self.model.switch or self.counted.sum() < 2:
@@ -147,25 +151,34 @@ class SiteFit:
         alone = self.effects.alone[self.counted]
         noise = (alone[:, None] @ self.model.own_covariances[self.counted] @ alone[..., None]).mean()
         spread = max(self.effects.estimates[self.counted].var(ddof=1) - noise, 0)
-        return float(spread * (1 / self.counted.sum() - 1 / self.taking_part.sum()))
+        return float(spread * ((self.counted_shares - self.shares / self.shares.sum()) ** 2).sum())
 
-    def summary(self, level: float) -> Array:
-        """The mean effect's estimate, standard error, limits and p-value."""
-        se, df = self.placebos.error(self.weights, self.counted)
-        if np.isnan(se):
+    @property
+    def mean_effect(self) -> TMixture:
+        factor, df = self.placebos.factor(self.weights, self.counted)
+        if np.isnan(factor):
             raise InputError("There are too few periods with outcomes to measure the noise. Wait for more.")
-        se = np.sqrt(se**2 + self._variance_between_sites())
-        estimate = (self.weights * self.model.y).sum()
-        summary = TMixture.single(np.array([estimate]), np.array([se]), df).summary(level)[:, 0]
-        stretched = summary[2:4] * self.size_ratio
-        summary[2:4] = min(summary[2], stretched[0]), max(summary[3], stretched[1])
-        return summary
+        variance = factor * self.model.variance(self.weights) + self._variance_between_sites()
+        return TMixture.single(np.array([(self.weights * self.model.y).sum()]), np.sqrt([variance]), df)
 
-    def by_site(self, level: float) -> Array:
-        """The same five rows, with a column for each counted site."""
-        ones = (np.arange(len(self.counted)) == site for site in np.flatnonzero(self.counted))
-        se, df = np.transpose([self.placebos.error(self.effects.weights(1.0 * one), one) for one in ones])
-        return TMixture.single(self.effects.estimates[self.counted], se, df).summary(level)
+    def own_factors(self) -> Iterator[tuple[float, float]]:
+        """`Placebos.factor` for each counted site."""
+        for site in np.flatnonzero(self.counted):
+            is_own = np.arange(len(self.counted)) == site
+            yield self.placebos.factor(self.effects.weights(1.0 * is_own), is_own)
+
+    @property
+    def own_effects(self) -> TMixture:
+        """With a run for each counted site."""
+        groups = math.ceil(self.counted.sum() / self.model.settings.placebo_group)
+        order, found = np.argsort(~self.counted, kind="stable"), np.zeros((len(self.counted), 2))
+        for first in range(groups):
+            sites = order[first::groups]
+            group = SiteFit(self.model.of_sites(sites), self.shares[sites])
+            found[sites[group.counted]] = list(group.own_factors())
+        factors, df = found[self.counted].T
+        errors = np.sqrt(factors * self.effects.variances[self.counted])
+        return TMixture.single(self.effects.estimates[self.counted], errors, df)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
+from .pairs import other_arms, pair_signs
 from .results import Fit, TMixture, widen_limits
 from .shrinkage import Blocks, Shrinkage
 
@@ -50,7 +51,7 @@ def _floored_log(y: Array) -> Array:
 class SizeFit(NamedTuple):
     size: Array  # (runs, n): midway between a unit's means under the two arms
     log_ratio: Array  # β, the proportional part of the effect
-    small_units: Array  # the column through which a constant effect weighs more on small units
+    small_units: Array  # for each treatment, the column through which a constant effect weighs more on small units
     response: Array  # the outcomes, linearized on the log scale
 
 
@@ -67,6 +68,9 @@ class SizeModel:
     basis_penalty: float = 2.0
     steps: int = 4  # of Gauss-Newton; the sizes need not be exact
     skewness: float = 1.0  # above it, a small arm's own spread is not trusted alone
+    longest_step: float = 3.0  # on the log scale; a longer one overshoots
+    constant_penalty: float = 1e-3  # on a constant effect, which units of one size cannot tell from a lift
+    widest_gap: float = 1.98  # the effect over the midpoint of two positive means lies within ±2
 
     def could_apply(self, y: Array) -> Array:
         return (y.min(axis=1) >= 0) & ((y == 0).mean(axis=1) <= self.most_zeros) & (np.ptp(y, axis=1) > 0)
@@ -76,15 +80,20 @@ class SizeModel:
         columns = np.concatenate([flat, slopes, basis], axis=-1)
         widths = [flat.shape[-1], slopes.shape[-1], basis.shape[-1]]
         penalties = np.repeat([1e-6, self.slope_penalty, self.basis_penalty], widths)
+        of_arms = np.r_[0, flat.shape[-1] - other_arms(arms).shape[-1] : flat.shape[-1]]  # their columns
+        all_penalties = np.r_[penalties, np.full(len(of_arms), self.constant_penalty)]
         beta = _ridge(columns, penalties, _floored_log(y))
         for _ in range(self.steps):
             log_mean = (columns @ beta[..., None])[..., 0]
-            size = np.exp(log_mean - arms * beta[:, :1])
-            small_units = arms * (size.mean(axis=1, keepdims=True) / np.exp(log_mean) - 1)
+            size = np.exp(log_mean - (flat[..., of_arms] @ beta[:, of_arms, None])[..., 0])
+            smallness = size.mean(axis=1, keepdims=True) / np.exp(log_mean) - 1
+            small_units = flat[..., of_arms] * smallness[..., None]
             fit = SizeFit(size, 2 * beta[:, 0], small_units, log_mean + y / np.exp(log_mean) - 1)
-            bounded = np.minimum(fit.response, log_mean + 3)  # a longer step overshoots
-            beta = _ridge(np.dstack([columns, small_units]), np.r_[penalties, 1e-3], bounded)
-            beta = np.c_[beta[:, 0] - beta[:, -1], beta[:, 1:-1]]
+
+            bounded = np.minimum(fit.response, log_mean + self.longest_step)
+            coefficients = _ridge(np.dstack([columns, small_units]), all_penalties, bounded)
+            beta, constants = np.split(coefficients, [len(penalties)], axis=1)
+            beta[:, of_arms] -= constants
         return fit
 
     def is_favoured(self, shrinkage: Shrinkage, units: Units, additive_evidence: Array) -> Array:
@@ -95,7 +104,8 @@ class SizeModel:
         typical = np.exp(logs.mean(axis=1, keepdims=True))  # with these factors the Jacobians are 1
         on_logs, log_evidence = shrinkage.average(blocks, basis, typical * logs, noise)
         root_evidence = shrinkage.average(blocks, basis, 2 * np.sqrt(typical * y), noise)[1]
-        unexplained = on_logs.se**2 * y.shape[1] * arms.var(axis=1) / 4 / (typical * logs).var(axis=1)
+        variance_per_noise = 1 / (arms == 1).sum(axis=1) + 1 / (arms == -1).sum(axis=1)
+        unexplained = on_logs.se**2 / variance_per_noise / (typical * logs).var(axis=1)
         matters = (log_evidence > root_evidence) | (np.abs(on_logs.mean) > self.clear_effect * on_logs.se)
         margin = np.where(logs.std(axis=1) > self.wide_spread, -self.least_evidence, self.least_evidence)
         return (log_evidence > additive_evidence + margin) & (unexplained < self.most_unexplained) & matters
@@ -106,26 +116,28 @@ class SizeModel:
         basis, noise = shrinkage.basis(phi, arms), shrinkage.noise_models(arms, np.arange(y.shape[1]))
         sizes = self.sizes((flat, slopes, none), basis, arms, y)
         blocks = np.dstack([flat, sizes.small_units]), slopes, none
-        return _on_original_scale(shrinkage.average(blocks, basis, sizes.response, noise)[0], sizes, arms, y, level)
+        mixture, _ = shrinkage.average(blocks, basis, sizes.response, noise)
+        return _on_original_scale(mixture, sizes, units, level, self.widest_gap)
 
-# %% ../../nbs/beyond/15_sizes.ipynb #0ec53ae6
-def _on_original_scale(mixture: TMixture, sizes: SizeFit, arms: Array, y: Array, level: float) -> Fit:
+# %% ../../nbs/beyond/15_sizes.ipynb #4967fa54
+def _on_original_scale(mixture: TMixture, sizes: SizeFit, units: Units, level: float, widest_gap: float) -> Fit:
     beta = sizes.log_ratio[:, None]
     centres = 2 * np.tanh(beta / 2) + (mixture.centres - beta) / np.cosh(beta / 2)
-    gap, se, low, high, p_value = replace(mixture, centres=centres, scales=mixture.scales / np.cosh(beta / 2)).summary(
-        level
-    )
-    gap = np.clip(gap, -1.98, 1.98)  # the effect over the midpoint of two positive means lies within ±2
-    lean = (sizes.size * arms).sum(axis=1) / sizes.size.sum(axis=1)
-    midpoint = y.mean(axis=1) / (1 + gap * lean / 2)
-    size_error = sizes.size.std(axis=1, ddof=1) / sizes.size.mean(axis=1) / np.sqrt(y.shape[1])
-    limits, z = np.stack([low, high]), (high - low) / (2 * se)
+    gaps = replace(mixture, centres=centres, scales=mixture.scales / np.cosh(beta / 2))
+    gap, se, low, high, p_value = gaps.summary(level)
+    gap, limits = np.clip(gap, -widest_gap, widest_gap), np.stack([low, high])
+
+    signs, mean_size = pair_signs(units.arms), sizes.size.mean(axis=1)
+    expected = sizes.size * (np.abs(signs) + gap[:, None] * signs / 2)
+    midpoint = mean_size * (units.y * np.abs(signs)).sum(axis=1) / expected.sum(axis=1)
+    size_error = sizes.size.std(axis=1, ddof=1) / mean_size / np.sqrt(signs.shape[1])
+    size_reach = size_error * (high - low) / (2 * se)
+    low, high = midpoint * widen_limits(gap, limits, size_reach)
 
     constant_part = np.clip(1 - 2 * np.tanh(sizes.log_ratio / 2) / np.where(gap == 0, 1, gap), 0, 1)
+    gap_limits = np.clip(widen_limits(gap, limits, size_reach * constant_part), -2, 2)
     with np.errstate(divide="ignore"):
-        relative = [
-            limit / (1 - limit / 2)
-            for limit in np.clip(widen_limits(gap, limits, z * size_error * constant_part), -2, 2)
-        ]
-    absolute = midpoint * np.array([gap, np.hypot(se, gap * size_error), *widen_limits(gap, limits, z * size_error)])
-    return Fit._make([*absolute, p_value, midpoint * (1 - gap / 2), *relative, np.full(len(y), "proportional", object)])
+        relative_low, relative_high = gap_limits / (1 - gap_limits / 2)
+    ate, se, control_mean = midpoint * gap, midpoint * np.hypot(se, gap * size_error), midpoint * (1 - gap / 2)
+    scale = np.full(len(ate), "proportional", object)
+    return Fit(ate, se, low, high, p_value, control_mean, relative_low, relative_high, scale)

@@ -16,8 +16,8 @@ from ..core.arrays import Array
 from ..core.inputs import InputError, as_names, check_between, check_count, check_level, check_seed, listing, warn
 from ..core.progress import with_progress
 from ..core.threads import one_thread
+from ..designs.design import BaseDesign
 from ..designs.engine import Engine
-from ..designs.public import BaseDesign
 from .advice import Comparison, recommend
 from .kinds import Kind, kind_of
 from .planned import arguments_of, check_fit, history_for

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from ..analysis.question import Runs
 from ..core.arrays import Array
 from ..core.inputs import InputError, warn
 from ..designs.days.carryover import choose_carryover, untreated_days
 from ..designs.days.engine import IntervalEngine
 from ..designs.days.planning import DayOptions, build_day_engine, keeps_whole_days
-from ..designs.engine import Engine, Runs
+from ..designs.engine import Engine
 from ..dynamic.simulation import run_days
 from ..dynamic.transitions import LinearTransition
 from ..estimators.day_effect import DaySettings, fit_outcomes
@@ -71,7 +72,7 @@ def _replay(days: Log, seed: int, engine: IntervalEngine) -> Runs:
             tally, engine.features(days.coded[:, day, t], t), coins.random((runs,))
         )
         engine.allocator.rule.observe(tally, tally.step - 1, days.y[:, day, t])
-    return Runs(days.coded, arms, days.y, days.ticks, any(column.role == "denominator" for column in days.columns))
+    return Runs(days.coded, arms, days.y, days.ticks)
 
 
 def window_folds(log: Log, known: Array, n_days: int, runs: int, seed: int) -> Iterator[Fold]:

@@ -8,8 +8,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from ..designs.days.planning import plan_dynamic
+from ..designs.design import BaseDesign
 from ..designs.planning import plan
-from ..designs.public import BaseDesign
 from ..designs.sites.planning import SiteOptions, plan_sites
 from .day_trials import DayTrialOptions, rehearse_days
 from .rehearsal import Rehearsal, Request
@@ -68,7 +68,7 @@ SITES = Kind(
     title="of sites",
     plan=plan_sites,
     marks=("site",),
-    own_arguments=("site", "time", "sites", "switch", "start", "week_ending"),
+    own_arguments=("site", "time", "sites", "switch", "start", "week_ending", "denominator"),
     simulators=(),
     options=SiteOptions,
     rehearse=rehearse_sites,

@@ -7,8 +7,8 @@ __all__ = ['arguments_of', 'history_for', 'check_fit']
 from typing import Any
 
 from ..core.inputs import InputError, warn
+from ..designs.design import BaseDesign
 from ..designs.engine import Engine
-from ..designs.public import BaseDesign
 from ..tables.files import Source, as_table
 from ..tables.periods import gather_again
 from ..tables.table import Table

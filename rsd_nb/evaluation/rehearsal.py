@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from ..analysis.question import Runs
 from ..core.arrays import Array
 from ..core.inputs import listing, warn
-from ..designs.engine import Engine, Runs
+from ..designs.engine import Engine
 from ..worlds.harder import random_curves
 
 # %% ../../nbs/internals/evaluation/rehearsal.ipynb #91478484

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..analysis.question import Runs
 from ..core.arrays import Array
 from ..core.inputs import InputError, warn
-from ..designs.engine import Engine, Runs
+from ..designs.engine import Engine
 from ..designs.sites.engine import SiteEngine
 from ..designs.sites.planning import PAST_LENGTHS, build_site_engine, longest, shortest
 from .rehearsal import Fold, Rehearsal, Request, windows_error
@@ -30,10 +31,10 @@ def window_fold(history: PanelHistory, n: int, planned_from: int, starts: Array,
         windows = starts[:, None] + np.arange(-before, n)
         arms = np.pad([engine.arms(coin) for coin in coins], [(0, 0), (0, 0), (before, 0)], constant_values=-1)
         covariates, y = panel.covariates[:, windows].swapaxes(0, 1), panel.y[:, windows].swapaxes(0, 1)
-        return Runs(covariates, arms, y, panel.periods[windows])
+        denominators = None if history.denominators is None else history.denominators[:, windows].swapaxes(0, 1)
+        return Runs(covariates, arms, y, panel.periods[windows], denominators)
 
-    planning = history._replace(panel=panel.take(slice(planned_from)))
-    return Fold(partial(build_site_engine, planning, n), play, 0.0, starts // n)
+    return Fold(partial(build_site_engine, history.first(planned_from), n), play, 0.0, starts // n)
 
 
 def _folds(history: PanelHistory, n: int, runs: int, seed: int) -> Iterator[Fold]:
@@ -84,10 +85,9 @@ def _rivals(n: int, sites: int, arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def rehearse_sites(request: Request) -> Rehearsal:
-    history = read_panel(
-        request.history, **request.columns("site", "time", "outcome", "covariates", "categorical", "week_ending")
-    )
-    y, week = history.panel.y, history.coder.timetable.week
+    columns = request.columns("site", "time", "outcome", "covariates", "categorical", "week_ending", "denominator")
+    history = read_panel(request.history, **columns)
+    y, week = history.own_ratios().y, history.coder.timetable.week
     rounds = (history, request.n, request.runs, request.seed)
     is_short = request.n <= y.shape[1] < request.n + FEWEST_PERIODS
     may_overlap = request.is_planned and request.arguments.get("switch", True)

@@ -14,13 +14,14 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from ..analysis.question import Runs, in_batches
 from ..bandit.joint import RERANDOMIZATION, gram_schmidt_walk, joint_features
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_choice, warn
 from ..designs.arms.engine import ArmsEngine
-from ..designs.engine import Runs
-from ..designs.planning import PLAIN_SOLVERS, UnitOptions, build_engine
-from ..designs.units.engine import UnitEngine, in_batches
+from ..designs.planning import build_engine
+from ..designs.units.engine import UnitEngine
+from ..designs.units.planning import PLAIN_SOLVERS, UnitOptions
 from ..estimators.proportions import is_yes_no
 from rsd_nb.evaluation.rehearsal import (
     Fold,
@@ -33,7 +34,6 @@ from rsd_nb.evaluation.rehearsal import (
 )
 from ..features.coding import expand, owners
 from ..features.history import Past, read_past
-from ..features.ratios import linearize
 from ..features.series import find_cycle
 from ..features.sieves import Margins
 from ..theory.mse import with_intercept
@@ -202,7 +202,8 @@ def _responses(
         simulated = short.draw(chosen, rng)
         return lambda arms: simulated, 0.0
     if past.y is not None and past.denominators is not None:
-        return partial(linearize, past.y[chosen], past.denominators[chosen]), 0.0
+        numerators = past.y[chosen]
+        return lambda arms: numerators, 0.0
     observed = _simulated_outcomes(past, past.coded[chosen], rng) if y is None else y[chosen]
     if y is not None and is_yes_no(y[held]) and y[held].min() < y[held].mean() + effect < y[held].max():
         changed = y[held].max() if effect > 0 else y[held].min()
@@ -231,9 +232,10 @@ def history_folds(
         planning = replace(past, y=None, arms=None)
         if len(halves) > 1 and past.y is not None:
             planning = replace(past, y=np.where(np.isin(np.arange(len(past.y)), held), np.nan, past.y))
-        ticks, is_ratio = None if past.ticks is None else past.ticks[chosen], past.denominators is not None
-        drawn = Runs(past.coded[chosen], np.empty(0), np.empty(0), ticks, is_ratio)
-        outcomes, truth = _responses(past, short, held, outcome_rows(past, held, chosen, rng), effect, rng)
+        ticks, answering = None if past.ticks is None else past.ticks[chosen], outcome_rows(past, held, chosen, rng)
+        denominators = None if past.denominators is None or short else past.denominators[answering]
+        drawn = Runs(past.coded[chosen], np.empty(0), np.empty(0), ticks, denominators)
+        outcomes, truth = _responses(past, short, held, answering, effect, rng)
         clusters = np.arange(count) if short else clusters
         by_chance = 0.0 if y is None else share_by_chance(len(held), n)
         yield _fold(planning, drawn, rng.random(chosen.shape), outcomes, truth, clusters, by_chance)
@@ -243,7 +245,7 @@ def _rivals(past: Past, n: int, arguments: dict[str, Any]) -> dict[str, Any]:
     several = arguments.get("treatments") is not None
     halves = not any(arguments.get(name) for name in ("treated_share", "noise_ratio")) and "arm" not in arguments
     if arguments.get("together"):
-        walk = ["gram-schmidt"] * (halves and not several and n <= 200)
+        walk = ["gram-schmidt"] if halves and not several and n <= 200 else []
         return {name: name for name in ["dp", "rerandomization", *walk, "together"]}
     if several:
         return {"greedy": "greedy", "dp": "dp"}

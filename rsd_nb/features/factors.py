@@ -20,7 +20,8 @@ def row_means(values: Array) -> Array:
 def robust_spread(values: Array) -> Array:
     """Each row's root mean square, with outliers pulled in to three times it."""
     squares = values**2
-    ordered = np.sort(np.where(squares > 0, squares, np.nan))  # zeros would hide the size of rare events
+    is_zero = squares <= 1e-24 * np.fmax.reduce(squares, axis=-1, keepdims=True, initial=0)  # up to rounding
+    ordered = np.sort(np.where(is_zero, np.nan, squares))  # zeros would hide the size of rare events
     rank = (0.7 * np.isfinite(ordered).sum(axis=-1, keepdims=True)).astype(int)
     variance = np.nan_to_num(np.take_along_axis(ordered, rank, axis=-1)[..., 0])
     for _ in range(2):

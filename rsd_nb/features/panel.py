@@ -5,7 +5,7 @@ __all__ = ['FEWEST_PERIODS', 'MOST_PERIODS', 'MOST_SITES', 'Panel', 'PanelCoder'
 
 # %% ../../nbs/internals/features/panel.ipynb #d506217c
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from pandas.api import types
 from ..core.arrays import Array
 from ..core.inputs import InputError, as_names, listing, warn
 from .coding import Coder, ColumnRole, code_history, column_roles
+from .ratios import own_ratios, past_denominators, ratio_of_totals
 from .timetable import Timetable
 from ..tables.cadence import fit_clock
 from ..tables.clock import Clock
@@ -42,10 +43,6 @@ class Panel:
 
     def take(self, columns: Array | slice) -> "Panel":
         return Panel(self.y[:, columns], self.covariates[:, columns], self.periods[columns])
-
-    def followed_by(self, later: "Panel") -> "Panel":
-        covariates = np.concatenate([self.covariates, later.covariates], axis=1)
-        return Panel(np.c_[self.y, later.y], covariates, np.r_[self.periods, later.periods])
 
 # %% ../../nbs/internals/features/panel.ipynb #b9fadafc
 @dataclass(frozen=True)
@@ -128,6 +125,22 @@ class PanelHistory(NamedTuple):
     panel: Panel
     reading: Reading = Reading()  # of its dates
     is_gathered: bool = False  # whether its rows were made from finer ones
+    denominators: Array | None = None  # (sites, periods); the panel then holds the numerators
+
+    def first(self, count: int) -> "PanelHistory":
+        denominators = None if self.denominators is None else self.denominators[:, :count]
+        return self._replace(panel=self.panel.take(slice(count)), denominators=denominators)
+
+    def own_ratios(self) -> Panel:
+        """The panel, with any ratio linearized within each site."""
+        if self.denominators is None:
+            return self.panel
+        return replace(self.panel, y=own_ratios(self.panel.y, self.denominators, np.zeros(self.panel.y.shape)))
+
+    def ratio_of_totals(self, taking_part: Array) -> Panel:
+        assert self.denominators is not None
+        y, is_pooled = self.panel.y, np.isin(np.arange(len(self.panel.y)), taking_part)
+        return replace(self.panel, y=ratio_of_totals(y, self.denominators, np.zeros(y.shape), is_pooled))
 
 
 def _read_sites(column: Column) -> Labels:
@@ -170,22 +183,26 @@ def read_panel(
     covariates: Collection[str] = (),
     categorical: Collection[str] = (),
     week_ending: bool = False,
+    denominator: str | None = None,
 ) -> PanelHistory:
     table = as_long(as_table(history, text=[site, *as_names(categorical)]), site, time, outcome)
     site_column, times = table.column(site, "site column"), table.column(time, "time column")
     y, sites = table.numbers(outcome, "outcome"), _read_sites(site_column)
     timetable = _read_timetable(table, times, sites.numbers, week_ending)
-    inner, coded, complete = code_history(table, covariates or (), [site, time, outcome], categorical, optional=True)
+    below = np.ones(len(y)) if denominator is None else past_denominators(table, denominator, outcome)
+    others = [name for name in (site, time, outcome, denominator) if name is not None]
+    inner, coded, complete = code_history(table, covariates or (), others, categorical, optional=True)
     names, levels = (site_column.name, times.name, *inner.names), (sites.keys, (), *inner.levels)
     coder = PanelCoder(names, levels, timetable, sites.names, types.is_integer_dtype(site_column.cells))
     cells = coder.cells(table)
     first_passes, notes = coder.first_passes(table, cells)
     for note in notes:
         warn(note)
-    coded, y = np.c_[cells[complete], coded], np.where(first_passes, y, np.nan)[complete]
+    coded, y = np.c_[cells[complete], coded], np.where(first_passes & np.isfinite(below), y, np.nan)[complete]
     periods = _latest_periods(coded[np.isfinite(y)], coder)
     used = np.isfinite(y) & (coded[:, 1] >= periods[0])
-    columns = column_roles(table, inner, site=site, time=time, outcome=outcome)
+    columns = column_roles(table, inner, site=site, time=time, outcome=outcome, denominator=denominator)
     reading = Reading(date_order=times.date_order).over(table.reading)
     panel = Panel.of(coded[used], y[used], len(sites.keys), periods)
-    return PanelHistory(columns, coder, panel, reading, bool(table.gathering))
+    denominators = Panel.of(coded[used], below[complete][used], len(sites.keys), periods).y if denominator else None
+    return PanelHistory(columns, coder, panel, reading, bool(table.gathering), denominators)

@@ -94,7 +94,8 @@ class SeriesNoise:
     def calendar_autocovariance(self) -> Array:
         """The calendar as noise, for when the dates are not known."""
         values = self.profile[np.isfinite(self.profile)]
-        return np.resize([values @ np.roll(values, lag) / len(values) for lag in range(len(values))], LAGS)
+        one_cycle = [values @ np.roll(values, lag) / len(values) for lag in range(len(values))]
+        return np.resize(one_cycle, len(self.autocovariance))
 
     def covariance(self, positions: Array, calendar_share: float) -> Array:
         lags = np.abs(positions[:, None] - positions)

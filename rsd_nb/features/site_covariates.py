@@ -16,14 +16,10 @@ from .site_noise import site_spreads
 from .space import FeatureSpace, fit_space
 
 # %% ../../nbs/internals/features/site_covariates.ipynb #f96c7bc0
-_BASIS_DIRECTIONS = 16  # each is a column for every site and period
-_LINEAR_VARIANCE = 1.0  # of what a changed slope adds, over that of a site's own noise
-
-
-def _features(space: FeatureSpace, covariates: Array) -> Array:
+def _features(space: FeatureSpace, covariates: Array, directions: int) -> Array:
     """(sites, columns, periods): φ without its intercept, NaN where there is no row."""
     known = np.isfinite(covariates).all(axis=-1)
-    width = space.p + min(space.mixing.shape[1], _BASIS_DIRECTIONS)
+    width = space.p + min(space.mixing.shape[1], directions)
     phi = np.full((*known.shape, width - 1), np.nan)
     if width > 1 and known.any():
         phi[known] = space(covariates[known])[:, 1:width]
@@ -35,15 +31,17 @@ class SiteCovariates:
     space: FeatureSpace
     slopes: Array  # (sites, columns)
     nu2: float
+    directions: int = 16  # of the basis; each is a column for every site and period
+    linear_variance: float = 1.0  # of what a changed slope adds, over that of a site's own noise
 
     def forecast(self, panel: Panel) -> Array:
-        return np.einsum("sct,sc->st", _features(self.space, panel.covariates), self.slopes)
+        return np.einsum("sct,sc->st", _features(self.space, panel.covariates, self.directions), self.slopes)
 
     def curves(self, panel: Panel) -> Array:
         """(sites, columns, periods), whose coefficients are taken to be standard normal."""
         linear = np.arange(self.slopes.shape[1]) < self.space.p - 1
-        variances = np.where(linear, _LINEAR_VARIANCE / max(linear.sum(), 1), self.nu2)
-        return _features(self.space, panel.covariates) * np.sqrt(variances)[:, None]
+        variances = np.where(linear, self.linear_variance / max(linear.sum(), 1), self.nu2)
+        return _features(self.space, panel.covariates, self.directions) * np.sqrt(variances)[:, None]
 
     def robust_term(self, panel: Panel, own_sd: Array, span: int, most: int = 6) -> Factors:
         """The covariance among the sites of the changes that the curves would have made in this history."""
@@ -68,7 +66,9 @@ def _unusual_changes(values: Array, periods: Array, cycle: int) -> Array:
 
 def learn_covariates(panel: Panel, coder: Coder, cycle: int, nu2: float) -> SiteCovariates:
     space = fit_space(panel.covariates[np.isfinite(panel.y)], coder)
-    x = np.nan_to_num(_unusual_changes(_features(space, panel.covariates), panel.periods, cycle))
+    x = np.nan_to_num(
+        _unusual_changes(_features(space, panel.covariates, SiteCovariates.directions), panel.periods, cycle)
+    )
     y = _unusual_changes(panel.y, panel.periods, cycle)
     spreads = site_spreads(y)[:, None]
     y = np.clip(np.nan_to_num(y / spreads), -5, 5)

@@ -62,7 +62,7 @@ def fit_memory(series: Array, cycle: int, span: int) -> Array:
     shapes, lags = _memory_shapes(cycle), np.arange(1, min(series.shape[1] // 3, 84) + 1)
     variograms, mix = 1 - shapes[:, lags], _TYPICAL_MIX
     seen = np.array([robust_spread((series[:, lag:] - series[:, :-lag]).ravel()) ** 2 for lag in lags])
-    if len(lags) and seen.min() > 0:
+    if len(lags) and seen.min() > 1e-20:
         typical, trust = mix @ variograms, 1 / (1 + _TYPICAL_WORTH / np.isfinite(series).sum())
         target = trust * seen / seen[:2].mean() + (1 - trust) * typical / typical[:2].mean()
         weights = 1 / (target * np.sqrt(lags))

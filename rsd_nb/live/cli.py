@@ -13,7 +13,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from typing import Any
 
@@ -267,7 +267,11 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 # %% ../../nbs/internals/live/cli.ipynb #6256cfb6
-_BEFORE = ("demo", "check", "plan", "compare")
+_HOMES = {
+    "plan_commands": ("demo", "check", "plan", "compare"),
+    "record_commands": ("assign", "correct", "outcome", "record"),
+    "result_commands": ("status", "export", "schedule", "analyze", "audit"),
+}
 _SIZED_BY = ("units", "days", "design")
 
 
@@ -300,22 +304,21 @@ def _keep_every_letter() -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parse(argv)
+    if argv is None:  # the process is our own, so other libraries' warnings may look like ours
+        warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     if "numpy" not in sys.modules:  # a pool of threads takes time even to start
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.disable()  # collecting during the imports, and their objects at exit, is a good part of a short command
-    from rsd_nb.core.inputs import InputError, RsdWarning
+    from rsd_nb.core.inputs import InputError, diverted_warnings
 
-    commands = import_module("rsd_nb.live.plan_commands" if args.command in _BEFORE else "rsd_nb.live.commands")
+    home = next(home for home, names in _HOMES.items() if args.command in names)
+    commands = import_module(f"rsd_nb.live.{home}")
 
     gc.freeze()
     gc.enable()
     _keep_every_letter()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore" if args.command == "analyze" else "default", RsdWarning
-            )  # analyze prints its own
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        with diverted_warnings(cache(lambda message: print(f"warning: {message}", file=sys.stderr))):  # each once
             getattr(commands, f"run_{args.command}")(args)
             sys.stdout.flush()
     except BrokenPipeError:

@@ -7,12 +7,11 @@ __all__ = ['format_comparison', 'format_advice', 'demo']
 import os
 import tempfile
 import textwrap
-import warnings
 from pathlib import Path
 
 import pandas as pd
 
-from ..core.inputs import RsdWarning
+from ..core.inputs import diverted_warnings
 from ..designs.sites.planning import plan_sites
 from ..estimators.results import show_number
 from ..evaluation.advice import Comparison, best_row
@@ -69,7 +68,7 @@ def demo(plot: str | os.PathLike[str] = "rsd_demo.png", report: str | os.PathLik
     stations = stations[stations.station.isin(stations.station.unique()[:6])]
     print("Daily entries at six Chicago rail stations (Chicago Transit Authority). Each design is planned from")
     print("earlier days, and rehearsed on 28-day windows of 2014. In 'alternation', all stations switch together.\n")
-    with warnings.catch_warnings(action="ignore", category=RsdWarning):  # the table shows its standard errors
+    with diverted_warnings():  # the table shows its standard errors
         table = compare(
             stations, 28, outcome="entries", time="date", site="station", carryover=0, designs=["alternation", "dp"],
             effect=_EFFECT, replications=60, plot=plot, progress=False,

@@ -14,15 +14,16 @@ from typing import Any, Literal, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
+from ..analysis.question import Method, Population, Question
 from ..core.display import settings_html
-from ..core.inputs import InputError, as_names, warn
-from ..designs.arrivals import pinned_arms, single_unit
-from ..designs.engine import Question, Unit
+from ..core.inputs import InputError, as_names, warn_all
+from ..designs.arrivals import Values, pinned_arms, single_unit
+from ..designs.design import BaseDesign, save_design
+from ..designs.engine import Unit
 from ..designs.loading import AnyDesign
-from ..designs.public import BaseDesign, Values, save_design
 from ..estimators.results import Estimate, Estimates
 from ..features.sieves import BasisFunction
-from .analysis import analyze
+from .analysis import analyze_record
 from .file import ExperimentFile
 from .intake import outcome_name
 from .reader import FinerRows, Reader
@@ -38,11 +39,6 @@ from ..tables.table import Table
 
 # %% ../../nbs/internals/live/experiment.ipynb #b66a98de
 UnitName: TypeAlias = str | int | float | date
-
-
-def _warn_all(notes: list[str]) -> None:
-    for note in notes:
-        warn(note)
 
 
 class Experiment:
@@ -90,7 +86,7 @@ class Experiment:
         rows = reader.placed(table, Cell("unit", unit_name(unit), reader.reading))
         rows = replace(rows, fixed=pinned_arms(reader.engine, table, None if fixed is None else [fixed]))
         _, arms, notes = self._file.assign(rows, allow_incomplete=allow_incomplete)
-        _warn_all(reader.notes + notes)
+        warn_all(reader.notes + notes)
         return reader.engine.label(arms).item()
 
     def assign_many(
@@ -118,7 +114,7 @@ class Experiment:
         names, arms, notes = self._file.assign(rows, together, allow_incomplete)
         if unit != "unit":
             self._file.remember(unit_column=str(unit))
-        _warn_all(reader.notes + notes)
+        warn_all(reader.notes + notes)
         return pd.DataFrame({"unit": names, "arm": engine.label(arms)})
 
     def correct(self, unit: UnitName, covariates: Unit) -> None:
@@ -154,7 +150,7 @@ class Experiment:
             for label, value in given.items()
         }
         rows = replace(Rows.of(reader.engine, Table((), 1), Cell("unit", unit, reader.reading)), outcomes=values)
-        _warn_all(self._file.record(rows, correct, isinstance(outcome, str) and not self._options.decimal))
+        warn_all(self._file.record(rows, correct, isinstance(outcome, str) and not self._options.decimal))
 
     def record_many(
         self,
@@ -188,7 +184,7 @@ class Experiment:
             self._file.remember(unit_column=unit)
         if outcome != "outcome":
             self._file.remember(outcome_column=outcome)
-        _warn_all(reader.notes + notes)
+        warn_all(reader.notes + notes)
         return count
 
     def _reader(self) -> Reader:
@@ -224,10 +220,10 @@ class Experiment:
 
     def analyze(
         self,
-        method: Literal["shrinkage", "ols", "wls", "randomization"] = "shrinkage",
+        method: Method = "shrinkage",
         level: float = 0.95,
         *,
-        population: Literal["history", "experiment"] | None = None,
+        population: Population | None = None,
         denominator: str | None = None,
         outcome: str | None = None,
         simultaneous: bool = False,
@@ -238,8 +234,10 @@ class Experiment:
         Further outcomes are in the result's `others`, and `outcome` asks for one alone. `population` is as in
         `estimate`. With `simultaneous`, the intervals of all treatments and outcomes hold at once.
         """
-        question = Question(method, level, population=population, simultaneous=simultaneous)
-        return analyze(self._file.read(), question, denominator, outcome)
+        question = Question(method=method, level=level, population=population, simultaneous=simultaneous)
+        fit = analyze_record(self._file.read(), question, denominator, outcome)
+        warn_all(fit.warnings)
+        return fit
 
     def audit(self) -> int:
         """Check the file, replay every assignment, and return their number. A mismatch raises `InputError`."""

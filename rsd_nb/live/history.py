@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.inputs import InputError
-from ..designs.public import BaseDesign
+from ..designs.design import BaseDesign
 from .console import flags, given, reading_options
 from ..tables.columns import Column
 from ..tables.files import read_file

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from ..core.inputs import InputError, warn
+from ..designs.design import BaseDesign
 from ..designs.loading import load
-from ..designs.public import BaseDesign
 from ..evaluation.comparison import compare
 from ..evaluation.kinds import KINDS, Kind, kind_of
 from ..evaluation.planned import arguments_of

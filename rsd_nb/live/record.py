@@ -12,13 +12,14 @@ from typing import Any
 
 import pandas as pd
 
-from ..core.arrays import Array, coins
+from ..core.arrays import Array
+from ..core.coins import coins
 from ..core.inputs import InputError, listing
 from ..designs.arrivals import filled
+from ..designs.design import BaseDesign
 from ..designs.engine import Batch
 from ..designs.enrolment import Enrolment, replay
-from ..designs.events import CovariateChange, Habits, IncompleteUnits, NamedOutcome
-from ..designs.public import BaseDesign
+from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome, latest_habits
 from .roster import Roster
 from ..storage.ledger import DENOMINATOR, Assignment, Outcome
 from ..tables.table import Table
@@ -33,7 +34,7 @@ class Events:
         self.changes = [event for event in happened if isinstance(event, CovariateChange)]
         self.named = [event for event in happened if isinstance(event, NamedOutcome)]
         self.any_incomplete = any(isinstance(event, IncompleteUnits) for event in happened)
-        self.habits = next((event for event in reversed(happened) if isinstance(event, Habits)), Habits())
+        self.habits = latest_habits(happened)
         self.corrected = {change.position: change.values for change in self.changes}
         self.names = [outcome.name for outcome in self.named]
         self.fixed = [position for batch in self.batches for position in batch.fixed]
@@ -52,8 +53,8 @@ class Record:
     def units(self) -> pd.DataFrame:
         """Each unit's arm as a code, and the latest value of each outcome and of any denominator."""
         units = pd.DataFrame([(row.unit, row.arm) for row in self.assigned], columns=["unit", "arm"])
-        is_ratio = any(outcome.name == DENOMINATOR for outcome in self.reported)
-        for label in [None, *[DENOMINATOR] * is_ratio, *self.events.names]:
+        below = [DENOMINATOR] if any(outcome.name == DENOMINATOR for outcome in self.reported) else []
+        for label in [None, *below, *self.events.names]:
             latest = {outcome.position: outcome.value for outcome in self.reported if outcome.name == label}
             units[label or "outcome"] = pd.Series(latest, dtype=float).reindex(units.index)
         return units

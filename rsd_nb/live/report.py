@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 import rsd_nb
+from ..analysis.question import Question
 from ..core.arrays import Array
 from ..core.display import p_value_text, rounded
-from ..designs.engine import Question
-from ..estimators.results import Estimate, Estimates, effects_table, show_number
-from .analysis import analyze
+from ..core.inputs import warn_all
+from ..estimators.results import Estimate, Estimates, others_table, others_warnings, show_number
+from .analysis import analyze_record
 from .experiment import Experiment, read_record
 from .record import Record
 from .site_figures import MOST_DRAWN, outcome_figure, schedule_figure, site_grids
@@ -144,9 +145,7 @@ def _balance_section(record: Record) -> dict[str, Any]:
 
 
 def _others_section(fit: Estimate | Estimates) -> dict[str, Any]:
-    notes = [(name, note) for name, other in fit.others.items() for note in other.warnings if note not in fit.warnings]
-    table = effects_table(fit.others).drop(columns=["treatment"] * isinstance(fit, Estimate))
-    return {"others": _rounded_effects(table), "other_warnings": notes}
+    return {"others": _rounded_effects(others_table(fit)), "other_warnings": others_warnings(fit)}
 
 
 def _site_section(record: Record, fit: Estimate | Estimates) -> dict[str, Any]:
@@ -187,4 +186,7 @@ def report_page(name: str, record: Record, fit: Estimate | Estimates, outcome: s
 def write_report(experiment: Experiment, path: str | os.PathLike[str], fit: Estimate | Estimates | None = None) -> None:
     """Write the HTML report of `fit`, by default `experiment.analyze()`."""
     record = read_record(experiment)
-    write_output(path, report_page(experiment.path.stem, record, fit or analyze(record, Question())))
+    if fit is None:
+        fit = analyze_record(record, Question())
+        warn_all(fit.warnings)
+    write_output(path, report_page(experiment.path.stem, record, fit))

@@ -10,9 +10,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.random import Generator
 
-from ..core.arrays import Array, coins
+from ..core.arrays import NEAR_TIE, Array, ascending, first_least
+from ..core.coins import Dice
 from ..features.factors import Factors
 from ..features.site_noise import SiteNoise
 from rsd_nb.schedules.search import (
@@ -31,40 +31,38 @@ def unexplained_loadings(factors: Factors, group: Array) -> Array:
     return np.linalg.solve(root, factors.loadings[group].T).T
 
 
-def best_phases(loadings: Array, rng: Generator) -> Array:
+def best_phases(loadings: Array, dice: Dice) -> Array:
     """Signs that make the signed sum of the rows short: random ones, flipped one at a time while that helps."""
-    phases = rng.choice([-1.0, 1.0], len(loadings))
+    phases = dice.choices([-1.0, 1.0], len(loadings))
     lengths = (loadings**2).sum(axis=1)
     while len(phases):
         gains = phases * (loadings @ (phases @ loadings)) - lengths
-        if gains.max() <= 1e-9 * lengths.max():
+        if gains.max() <= 2 * NEAR_TIE * lengths.max():
             break
-        phases[gains.argmax()] *= -1
+        phases[first_least(-gains, scale=lengths.max())] *= -1
     return phases
 
 # %% ../../nbs/beyond/28_site_schedules.ipynb #f5954fc4
 TOLERANCE = 0.1  # schedules with up to this much more variance than the best count as equally good
 
 
-def rhythm_pairs(noise: SiteNoise, n: int, carryover: int, rng: Generator) -> tuple[Array, Array]:
+def rhythm_pairs(noise: SiteNoise, n: int, carryover: int, dice: Dice) -> tuple[Array, Array]:
     """Good rhythms (pairs, 2, n), and their variances (pairs, 2). A long one repeats a block with the arms swapped."""
     periods = np.arange(min(n, max(LONGEST_BLOCK, 4 * (carryover + 1))))
     doubt = np.median(noise.calendar_doubt / noise.own_sd**2)
     covariance = noise.in_time(periods)[1] + doubt * noise.same_slot(periods)
     precision = precision_without_level(covariance)
 
-    found = search_schedules(covariance, carryover, 0.5, rng)[:4]
+    found = search_schedules(covariance, carryover, 0.5, dice)[:4]
     rhythms = (found[:, None] * stretch_flips(len(periods))).reshape(-1, len(periods))
     rhythms = np.unique(rhythms * rhythms[:, :1], axis=0)
-    variances = lasting_variance(rhythms, precision, carryover).round(9)
-    firsts = np.argsort(variances, kind="stable")[:16]
-    firsts = firsts[variances[firsts] <= variances.min() * (1 + TOLERANCE / 2)]
+    variances = lasting_variance(rhythms, precision, carryover)
+    firsts = ascending(variances)[:16]
+    firsts = firsts[variances[firsts] <= variances.min() * (1 + TOLERANCE / 2 + NEAR_TIE)]
 
     lengths = np.maximum(((rhythms @ precision) * rhythms).sum(axis=1), 1e-9)
     overlaps = (rhythms[firsts] @ precision @ rhythms.T) ** 2 / np.outer(lengths[firsts], lengths)
-    seconds = (
-        (variances * (1 + 10 * overlaps)).round(9).argmin(axis=1)
-    )  # a tenth of overlap is as bad as twice the noise
+    seconds = first_least(variances * (1 + 10 * overlaps))  # a tenth of overlap is as bad as twice the noise
     pairs, (block, place) = np.c_[firsts, seconds], np.divmod(np.arange(n), len(periods))
     return rhythms[pairs][..., place] * (-1.0) ** block, variances[pairs]
 
@@ -105,23 +103,21 @@ SITE_WEIGHT = 0.01  # of the shocks left in the sites' own estimates; enough to 
 
 def _near_best(choices: Array, costs: Array) -> Array:
     """The distinct choices within the tolerance, without mirror images."""
-    good = choices[costs <= costs.min() * (1 + TOLERANCE)]
+    good = choices[costs <= costs.min() * (1 + TOLERANCE + NEAR_TIE)]
     return np.unique(good * np.sign(good[:, :1]), axis=0)
 
 
-def search_switching(
-    factors: Factors, taking_part: Array, pairs: Array, variances: Array, rng: Generator
-) -> SchedulePool:
+def search_switching(factors: Factors, taking_part: Array, pairs: Array, variances: Array, dice: Dice) -> SchedulePool:
     """Each start divides the sites between two rhythms at random, and then improves the phases."""
     rhythms, numbers = np.unique(pairs.reshape(-1, pairs.shape[-1]), axis=0, return_inverse=True)
     numbers = numbers.reshape(-1, 2) + 1
     choices, costs = np.zeros((STARTS, len(taking_part))), np.zeros(STARTS)
     for start in range(STARTS):
         pair = start % len(pairs)
-        follows_second = rng.random(len(taking_part)) < rng.choice([0, 0.2, 0.5, 0.5])
+        follows_second = dice.uniform(len(taking_part)) < dice.choices([0, 0.2, 0.5, 0.5], 1)
         for which, members in enumerate([~follows_second, follows_second]):
             loadings = unexplained_loadings(factors, taking_part[members])
-            phases = best_phases(loadings, rng)
+            phases = best_phases(loadings, dice)
             error = factors.own[taking_part[members]].sum() + ((phases @ loadings) ** 2).sum()
             costs[start] += variances[pair, which] * (error + SITE_WEIGHT * (loadings**2).sum())
             choices[start, members] = phases * numbers[pair, which]
@@ -131,9 +127,9 @@ def search_switching(
 SIZE_LIFT = 0.05  # the halves are matched for an effect of this share of a site's size
 
 
-def search_splits(factors: Factors, sizes: Array, taking_part: Array, n: int, rng: Generator) -> SchedulePool:
+def search_splits(factors: Factors, sizes: Array, taking_part: Array, n: int, dice: Dice) -> SchedulePool:
     halves = np.resize([1.0, -1.0], len(taking_part))
-    choices, costs = np.array([rng.permutation(halves) for _ in range(STARTS)]), np.zeros(STARTS)
+    choices, costs = np.array([halves[dice.permutation(len(halves))] for _ in range(STARTS)]), np.zeros(STARTS)
     for start, choice in enumerate(choices):
         for group in (taking_part[choice > 0], taking_part[choice < 0]):
             shock = unexplained_loadings(factors, group).mean(axis=0)
@@ -142,17 +138,13 @@ def search_splits(factors: Factors, sizes: Array, taking_part: Array, n: int, rn
     return SchedulePool(np.ones((1, n)), _near_best(choices, costs))
 
 # %% ../../nbs/beyond/28_site_schedules.ipynb #9ae85e61
-def _more_coins(coin: float, count: int) -> Array:
-    return coins(int(coin * 2**53), count)
-
-
 @dataclass(frozen=True)
 class SiteCoin(SiteRule):
     sites: int
     periods: int
 
     def draw(self, coin: float) -> Array:
-        tosses = _more_coins(coin, self.sites * self.periods).reshape(self.sites, self.periods)
+        tosses = Dice.from_coin(coin).uniform(self.sites, self.periods)
         return np.where(tosses < 0.5, 1.0, -1.0)
 
 
@@ -164,7 +156,7 @@ class RandomSplit(SiteRule):
     periods: int
 
     def draw(self, coin: float) -> Array:
-        arms = np.resize([1.0, -1.0], self.sites)[_more_coins(coin, self.sites).argsort()]
+        arms = np.resize([1.0, -1.0], self.sites)[Dice.from_coin(coin).uniform(self.sites).argsort()]
         mirrored = self.sites > 1 and coin >= 0.5
         return np.outer(-arms if mirrored else arms, np.ones(self.periods))
 

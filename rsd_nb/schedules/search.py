@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
-from numpy.random import Generator
 
 from ..bandit.allocation import Rule, Tally, prefer_lower
-from ..core.arrays import BOTH_ARMS, Array
+from ..core.arrays import BOTH_ARMS, Array, ascending, first_least
+from ..core.coins import Dice
 from ..features.series import SeriesNoise, typical_noise
 
 # %% ../../nbs/beyond/18_schedules.ipynb #a1c91d0f
@@ -44,11 +44,11 @@ def lasting_variance(schedules: Array, precision: Array, carryover: int) -> Arra
     return 4 / np.maximum(information[..., 0, 0], 1e-9)
 
 # %% ../../nbs/beyond/18_schedules.ipynb #ba63ad54
-def _square_waves(n: int, treated: int, count: int, rng: Generator) -> Array:
+def _square_waves(n: int, treated: int, count: int, dice: Dice) -> Array:
     """Starts of every rhythm: the periods at the crests of a random wave are treated."""
     frequencies = np.linspace(np.pi, 2 * np.pi / n, count)[:, None]
-    heights = np.cos(frequencies * np.arange(n) + rng.uniform(0, 2 * np.pi, (count, 1)))
-    return np.where(np.argsort(-heights, axis=1, kind="stable").argsort(axis=1) < treated, 1.0, -1.0)
+    heights = np.cos(frequencies * np.arange(n) + 2 * np.pi * dice.uniform(count, 1))
+    return np.where(ascending(-heights, scale=1).argsort(axis=1) < treated, 1.0, -1.0)
 
 
 def stretch_flips(n: int) -> Array:
@@ -58,26 +58,25 @@ def stretch_flips(n: int) -> Array:
     return np.r_[np.ones((1, n)), np.where(inside, -1.0, 1.0)]
 
 
-def search_schedules(covariance: Array, carryover: int, share: float, rng: Generator, count: int = 16) -> Array:
+def search_schedules(covariance: Array, carryover: int, share: float, dice: Dice, count: int = 16) -> Array:
     """Up to `count` good schedules, the best first. Each is a square wave, improved by flipping stretches."""
     n, precision = len(covariance), precision_without_level(covariance)
     treated, flips = int(np.clip(round(share * n), 1, n - 1)), stretch_flips(n)
-    starts = _square_waves(n, treated, 64 * count, rng)
+    starts = _square_waves(n, treated, 64 * count, dice)
     starts = np.unique(starts * (starts[:, :1] if share == 0.5 else 1), axis=0)
-    order = np.argsort(lasting_variance(starts, precision, carryover).round(9), kind="stable")
+    order = ascending(lasting_variance(starts, precision, carryover))
     found = []
     for schedule in starts[order[:count]]:
         while True:
             moves = schedule * flips
             moves = moves if share == 0.5 else moves[(moves > 0).sum(axis=1) == treated]
-            variances = lasting_variance(moves, precision, carryover)
-            best = np.argmax(variances < variances.min() * (1 + 1e-9))
+            best = first_least(lasting_variance(moves, precision, carryover))
             if best == 0:
                 break
             schedule = moves[best]
         found.append(schedule * (schedule[0] if share == 0.5 else 1))
     schedules = np.unique(found, axis=0)
-    return schedules[np.argsort(lasting_variance(schedules, precision, carryover).round(9), kind="stable")]
+    return schedules[ascending(lasting_variance(schedules, precision, carryover))]
 
 # %% ../../nbs/beyond/18_schedules.ipynb #df1a4508
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ def schedule_rule(
     n: int,
     carryover: int,
     share: float,
-    rng: Generator,
+    dice: Dice,
     cycle_of_two: float = 0.0,
     trust: float = 0.25,
 ) -> ScheduleRule:
@@ -153,4 +152,4 @@ def schedule_rule(
     positions = np.arange(length)
     own = replace(noise, autocovariance=trust * noise.autocovariance).covariance(positions, 1.0)
     covariance = own + 2 * typical_noise(cycle_of_two).covariance(positions, 1.0)
-    return ScheduleRule(search_schedules(covariance, carryover, share, rng), covariance, loadings, carryover, share)
+    return ScheduleRule(search_schedules(covariance, carryover, share, dice), covariance, loadings, carryover, share)

@@ -44,6 +44,18 @@ CORRECTIONS = [  # oldest first; never reorder or remove one
         scale="yes/no",
     ),
     Correction(("shrinkage",), "It pooled the A/A log with the experiment, which biased it.", _without_aa_log),
+    Correction(
+        ("ols", "wls", "randomization"),
+        "Its interval for yes/no outcomes was too narrow when events were few.",
+        lambda design: design,
+        scale="yes/no",
+    ),
+    Correction(
+        ("shrinkage",),
+        "It took yes/no outcomes for continuous ones, so its interval was too narrow when events were few.",
+        lambda design: design if design["kind"] in ("sites", "days", "whole_days") else None,
+        scale="yes/no",
+    ),
 ]
 
 

@@ -4,7 +4,6 @@
 __all__ = ['RealDays', 'unit_job', 'day_job', 'learning_job']
 
 # %% ../../nbs/internals/studies/jobs.ipynb #7a4edb4c
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,17 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..analysis.question import Runs
 from ..bandit.allocation import Rule
 from ..bandit.baselines import Coin, Switchback
 from ..bandit.networks import NetworkValue, forward
 from ..bandit.objectives import ValueRule
 from ..core.arrays import Array
-from ..core.inputs import RsdWarning
+from ..core.inputs import diverted_warnings
 from ..designs.days.engine import DayEngine
 from ..designs.days.planning import DayOptions, build_day_engine
-from ..designs.engine import Runs
-from ..designs.planning import DEFAULT_NU2, UnitOptions, build_engine
+from ..designs.planning import build_engine
 from ..designs.units.engine import UnitEngine
+from ..designs.units.planning import DEFAULT_NU2, UnitOptions
 from ..dynamic.actors import DayTraining
 from ..dynamic.bound import day_increment, day_weights
 from ..dynamic.policies import PaperActors
@@ -125,8 +125,7 @@ def day_job(
 ) -> pd.DataFrame:
     """`draw` seeds the paper's simulator, or is None for bike days. The first `adjusted` runs get intervals."""
     worlds = [BikeDays(intervals) if draw is None else PaperDays(intervals, delta, draw) for delta in deltas]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RsdWarning)
+    with diverted_warnings():
         log = world_log(worlds[0], pilot)
         engine = build_day_engine(log, n, solver, DayOptions(progress=False, carryover="covariates", **options))
     assert isinstance(engine, DayEngine)

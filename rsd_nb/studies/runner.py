@@ -6,7 +6,6 @@ __all__ = ['BUDGETS', 'Budget', 'current_budget', 'code_version', 'run_jobs']
 # %% ../../nbs/internals/studies/runner.ipynb #89b769eb
 import hashlib
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import rsd_nb
 from ..bandit.networks import Training
-from ..core.inputs import RsdWarning, check_choice
+from ..core.inputs import check_choice, diverted_warnings
 from ..dynamic.actors import DayTraining
 
 # %% ../../nbs/internals/studies/runner.ipynb #a6f4a468
@@ -74,8 +73,7 @@ def code_version() -> str:
 def _compute(function: Callable[..., Any], settings: dict[str, Any], version: str) -> Any:
     from rsd_nb.core.torch_tools import torch_session
 
-    with threadpool_limits(1), torch_session("cpu"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RsdWarning)  # advice to a user, which a study does not need
+    with threadpool_limits(1), torch_session("cpu"), diverted_warnings():  # a study needs no advice
         return function(**settings)
 
 
@@ -93,8 +91,7 @@ def run_jobs(
         dask or os.environ.get("RSD_DASK"),
     )
     compute, version = joblib.Memory(cache and os.path.abspath(cache), verbose=0).cache(_compute), code_version()
-    with ExitStack() as stack, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "A worker stopped")  # joblib restarts a worker that loading torch has grown
+    with ExitStack() as stack:
         if dask:
             from distributed import Client
 

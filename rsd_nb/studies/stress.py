@@ -4,7 +4,6 @@
 __all__ = ['HISTORIES', 'Draw', 'Treat', 'Trial', 'Scenario', 'planned', 'stress_job', 'unit_trials', 'lingering']
 
 # %% ../../nbs/internals/studies/stress.ipynb #62077737
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -15,7 +14,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from ..core.arrays import Array
-from ..core.inputs import RsdWarning
+from ..core.inputs import diverted_warnings
 from ..designs.planning import plan
 from ..estimators.results import Estimate
 from .runner import Budget
@@ -39,15 +38,14 @@ class Scenario:
 
 def planned(planner: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, list[str]]:
     """The design, and the warnings of its planning."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return planner(*arguments, progress=False, **options), [str(warning.message) for warning in caught]
+    notes: list[str] = []
+    with diverted_warnings(notes.append):
+        return planner(*arguments, progress=False, **options), notes
 
 
 def stress_job(scenario: Scenario, budget: Budget) -> pd.DataFrame:
     rows: list[dict[str, Any]] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RsdWarning)
+    with diverted_warnings():
         for fit, truth, notes, cluster, rivals in islice(scenario.trials(budget), 3 if budget.is_quick else None):
             said = " ".join([*notes, *fit.warnings])
             row = {"covered": fit.ci[0] <= truth <= fit.ci[1], "squared error": (fit.ate - truth) ** 2}

@@ -8,11 +8,11 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection
 from itertools import groupby, islice
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -106,6 +106,24 @@ def _chosen_table(lines: list[str], sheet: str | None) -> list[str] | None:
 _EXACT_FLOATS = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
+_CELLS_AT_ONCE = 2**20
+
+
+def _read_rows(source: Path | io.StringIO, names: list[str], first_width: int, **options: Any) -> pd.DataFrame:
+    """pandas would only warn of a first row that is too wide, or of a column whose type changes. We avoid both."""
+    extra = list(range(len(names), first_width))
+    with pd.read_csv(
+        source, header=None, names=[*names, *extra], keep_default_na=False, na_values=[""], index_col=False,
+        skipinitialspace=True, low_memory=False, chunksize=1 + _CELLS_AT_ONCE // max(len(names), 1),
+        **_EXACT_FLOATS, **options,
+    ) as reader:  # fmt: skip
+        chunks = list(reader)
+    if any(chunk[extra].notna().any(axis=None) for chunk in chunks):
+        raise pd.errors.ParserWarning
+    columns = {name: pd.concat([chunk.pop(name) for chunk in chunks], ignore_index=True) for name in names}
+    return pd.DataFrame(columns, copy=False)
+
+
 def read_text(
     path: Path, encoding: str, decimal: str | None, text: Collection[str], sheet: str | None
 ) -> tuple[pd.DataFrame, str]:
@@ -134,11 +152,7 @@ def read_text(
         return decimal == "." or marks == "." or not marks and delimiter == "," and decimal is None
 
     as_text = {name: str for j, name in enumerate(names) if fold(name) in text or not is_plain(j)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        table = pd.read_csv(
-            source, sep=delimiter, encoding=encoding, header=None, names=names, skiprows=header + 1, dtype=as_text,
-            keep_default_na=False, na_values=[""], index_col=False, skipinitialspace=True, **_EXACT_FLOATS,
-        )  # fmt: skip
+    width = len(next((row for row in body if len(row) > 1 or any(row)), []))
+    options = {"sep": delimiter, "encoding": encoding, "skiprows": header + 1, "dtype": as_text}
+    table = _read_rows(source, names, width, **options)
     return table, delimiter

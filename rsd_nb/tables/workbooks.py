@@ -4,7 +4,6 @@
 __all__ = ['read_workbook']
 
 # %% ../../nbs/internals/tables/workbooks.ipynb #327fc78d
-import warnings
 import zipfile
 from contextlib import closing
 from itertools import islice
@@ -30,10 +29,22 @@ def _check_contents(path: Path) -> None:
 
 
 def _open(file: BinaryIO, values: bool = True) -> Any:
-    from openpyxl import load_workbook
+    """Only the cells, and which styles are dates. `load_workbook` reads much more, and warns of what it cannot keep."""
+    from openpyxl.reader.excel import ExcelReader
+    from openpyxl.styles.stylesheet import Stylesheet
+    from openpyxl.xml.constants import ARC_STYLE
+    from openpyxl.xml.functions import fromstring
 
-    with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-        return closing(load_workbook(file, read_only=True, data_only=values, keep_links=False))
+    reader = ExcelReader(file, read_only=True, data_only=values, keep_links=False)
+    reader.read_manifest()
+    reader.read_strings()
+    reader.read_workbook()
+    if ARC_STYLE in reader.valid_files:
+        styles = Stylesheet.from_tree(fromstring(reader.archive.read(ARC_STYLE)))
+        vars(reader.wb).update(_date_formats=styles.date_formats, _timedelta_formats=styles.timedelta_formats)
+    reader.read_chartsheet = lambda *_: None
+    reader.read_worksheets()
+    return closing(reader.wb)
 
 
 def _filled_rows(sheet: Any, most: int | None = None) -> dict[int, dict[int, Any]]:

@@ -3,105 +3,30 @@
 # %% auto #0
 __all__ = ['ArmsEngine']
 
-# %% ../../../nbs/internals/designs/arms/engine.ipynb #99a3bdb0
+# %% ../../../nbs/internals/designs/arms/engine.ipynb #469297e7
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ...analysis.join import Trial
+from ...analysis.question import Question
 from ...bandit.allocation import Tally
 from ...bandit.joint import JointSearch, Quota
 from ...bandit.several_arms import ArmAllocator
 from ...core.arrays import Array
-from ...core.inputs import InputError, warn
-from ..doubts import drift_warnings, outcome_warnings, population_warnings
-from ..engine import Engine, Question, Runs
-from ..observations import build_estimate, measure, read_experiment
-from ..units.engine import INTERVALS, in_batches
-from ..units.joint import as_codes, as_indices, joint_arms, search_for
-from ...estimators.proportions import is_yes_no
-from ...estimators.results import Estimates, Fit
-from ...estimators.treatments import ArmEstimator, family_error, pair_signs, single_level
-from ...features.coding import Coder, ColumnRole
-from ...features.sieves import Margins
-from ...features.space import FeatureSpace, basis_setting
+from ..engine import Observations
+from ..units.joint import as_codes, as_indices, joint_arms
+from ..units.regression import RegressionEngine
+from ...estimators.shrinkage import Shrinkage
+from ...estimators.treatments import ArmEstimator
+from ...features.coding import ColumnRole
 from ...tables.columns import Column, read_arms
-from ...tables.table import Table
-
-# %% ../../../nbs/internals/designs/arms/engine.ipynb #2544650a
-def _summaries(estimator: ArmEstimator, runs: Runs, treatment: int, question: Question) -> Array:
-    phi, arms = estimator.shrinkage.space(runs.coded), as_indices(runs.arms)
-    if question.population == "experiment":  # the arm's coefficient is the effect where the features are 0
-        phi[..., 1:] -= phi[..., 1:].mean(axis=1, keepdims=True)
-        estimator = replace(estimator, shrinkage=replace(estimator.shrinkage, history_size=arms.shape[1]))
-    if question.method == "ols":
-        return estimator.by_least_squares(phi, arms, runs.y, treatment, question.level)
-    return estimator(phi, arms, runs.y, treatment, runs.is_ratio, question.level)
-
-
-def _spare_units(estimator: ArmEstimator, question: Question, known: int) -> int:
-    """The degrees of freedom, once the question is seen to have an answer."""
-    model, arms = estimator.shrinkage.model, len(estimator.shares)
-    if question.method not in ("shrinkage", "ols") or question.weights is not None:
-        raise InputError("With several treatments, method must be 'shrinkage' or 'ols', and there are no weights.")
-    if question.population == "history" and not model.interactive:
-        raise InputError("Only model='interactive' can estimate the effect for population='history'.")
-    used = arms + ((arms if model.interactive else 1) * (model.p - 1) if question.method == "ols" else 2)
-    if known <= used:
-        raise InputError(
-            f"Method {question.method!r} needs at least {used + 1} units with outcomes; there are {known}."
-        )
-    return known - used
-
-
-def _fit(estimator: ArmEstimator, run: Runs, treatment: int, question: Question) -> Fit:
-    counts, df = np.bincount(as_indices(run.arms[0])), _spare_units(estimator, question, run.y.size)
-    level = single_level(question.level, counts, df) if question.simultaneous else question.level
-    summary = _summaries(estimator, run, treatment, replace(question, level=min(level, 0.9999)))
-    if np.isnan(summary).any():
-        raise InputError("Least squares cannot separate an arm from a covariate. Use the default method.")
-    if question.simultaneous:
-        summary[4] = family_error(summary[4, 0], counts, df)
-    signs = pair_signs(as_indices(run.arms[0]), treatment)
-    y, treated = run.y[0, signs != 0], signs[signs != 0] > 0
-    yes_no = question.method == "shrinkage" and not run.is_ratio and is_yes_no(run.y)[0]
-    mean_error = (y - summary[0] * treated).std() / np.sqrt(len(y) - 1)
-    return Fit.of(summary, y.mean(), treated.mean(), "yes/no" if yes_no else run.scale, mean_error)
-
-
-def _estimate(engine: "ArmsEngine", table: Table, arms: Array, outcomes: Array, question: Question) -> Estimates:
-    coded, codes, y, notes = read_experiment(engine, table, arms, outcomes, question)
-    known, shrinkage = np.isfinite(y), engine.estimator.shrinkage
-    run = Runs(coded[None, known], codes[None, known], y[None, known], is_ratio=question.denominator is not None)
-    notes += drift_warnings(engine.space.margins, coded, consecutive=False)
-    of_history = shrinkage.model.interactive and question.population != "experiment"
-    if of_history and question.population is None:
-        notes += population_warnings(engine.space, coded, shrinkage.history_size)
-    assumptions = [
-        "One unit's arm does not affect another's outcome, and the units' noise is independent.",
-        "Each effect is linear in the covariates." if shrinkage.model.interactive else "Each effect is about constant.",
-        "The intervals hold all at once, and the p-values allow for the number of treatments."
-        if question.simultaneous
-        else "Each interval holds on its own. To pick a winner, ask for simultaneous ones.",
-    ]
-
-    estimates = {}
-    for treatment, name in enumerate(engine.treatments, 1):
-        fit, signs = _fit(engine.estimator, run, treatment, question), pair_signs(as_indices(codes), treatment)
-        whose = "the history's" if of_history else "the experiment's own"
-        estimand = f"The change in {measure(fit.scale[0])} from one treatment rather than none, for units like {whose}."
-        curve = INTERVALS[fit.scale[0] if question.method == "shrinkage" else "ols"]
-        doubts = outcome_warnings(np.where(signs != 0, y, np.nan), signs, run.is_ratio)
-        estimate = build_estimate(fit, question, signs[known], estimand, [*assumptions, curve], [])
-        estimates[name] = estimate.warned([*notes, *(f"{name}: {doubt}" for doubt in doubts)])
-    result = Estimates(estimates)
-    for note in result.warnings:
-        warn(note)
-    return result
 
 # %% ../../../nbs/internals/designs/arms/engine.ipynb #2611213d
 @dataclass(frozen=True, eq=False)
-class ArmsEngine(Engine):
+class ArmsEngine(RegressionEngine):
     solver: str
     columns: tuple[ColumnRole, ...]
     treatments: tuple[str, ...]
@@ -112,43 +37,27 @@ class ArmsEngine(Engine):
     def n(self) -> int:
         return self.allocator.objective.n
 
-    @property
-    def space(self) -> FeatureSpace:
-        return self.estimator.shrinkage.space
+    @cached_property
+    def shrinkages(self) -> tuple[Shrinkage, ...]:
+        return self.estimator.pairs()
 
     @property
-    def coder(self) -> Coder:
-        return self.space.coder
+    def randomness(self) -> float:
+        return self.allocator.randomness
 
     @property
     def arm_names(self) -> dict[int, str]:
         return {-1: "control"} | dict(enumerate(self.treatments, 1))
 
     def describe(self) -> dict[str, Any]:
-        model = self.estimator.shrinkage.model
-        return {
-            "n": self.n,
-            "solver": self.solver,
-            "model": "interactive" if model.interactive else "additive",
-            "covariates": list(self.coder.names),
-            "treatments": list(self.treatments),
-            "shares": [round(share, 4) for share in self.estimator.shares],
-            "nu2": round(model.nu2, 3),
-            "randomness": self.allocator.randomness,
-            "uses_forecast": self.space.forecast is not None,
-        }
-
-    def model_settings(self) -> dict[str, Any]:
-        return basis_setting(self.space.sieve)
+        shares = [round(share, 4) for share in self.estimator.shares]
+        return super().describe() | {"treatments": list(self.treatments), "shares": shares}
 
     def label(self, arms: Any) -> Array:
         return np.array(["control", *self.treatments], object)[as_indices(np.asarray(arms, float))]
 
     def read_arms(self, column: Column, may_be_free: bool = False) -> Array:
         return read_arms(column, self.arm_names, may_be_free)
-
-    def gap_margins(self) -> Margins:
-        return self.space.margins
 
     def _codes(self, groups: Array) -> Array:
         return as_codes(np.array(self.allocator.objective.owners)[groups])
@@ -158,10 +67,8 @@ class ArmsEngine(Engine):
         return self._codes(self.allocator.run(self.space(coded)[None], coins[None], tally)[0]), tally
 
     def allocate_runs(self, coded: Array, coins: Array) -> Array:
-        return self._codes(self.allocator.run(self.space(coded), coins))
-
-    def joint_search(self) -> JointSearch:
-        return search_for(self.allocator.randomness)
+        phi = self.space(coded)
+        return self._codes(self.allocator.run(np.broadcast_to(phi, (len(coins), *phi.shape[1:])), coins))
 
     def assign_jointly(
         self, tally: Tally | None, coded: Array, pinned: Array, coin: float, search: JointSearch
@@ -172,18 +79,5 @@ class ArmsEngine(Engine):
         self.allocator.accept(tally, self.space(coded[first:]), as_indices(arms))
         return arms, tally
 
-    def estimate(self, table: Table, arms: Array, outcomes: Array, question: Question) -> Estimates:
-        return _estimate(self, table, arms, outcomes, question)
-
-    def estimate_runs(self, runs: Runs, method: str, level: float) -> Array:
-        """The runs take the treatments in turn."""
-        count, units = runs.arms.shape
-        summaries = np.empty((5, count))
-        for batch in in_batches(count, units + 4 * (len(self.arm_names) * self.space.p) ** 2):
-            for turn in np.unique(batch % len(self.treatments)):
-                rows = batch[batch % len(self.treatments) == turn]
-                summaries[:, rows] = _summaries(self.estimator, runs.take(rows), turn + 1, Question(method, level))
-        return summaries
-
-    def balanced_columns(self, coded: Array) -> tuple[Array, Array]:
-        return self.space.linear(coded)[:, 1:], self.space(coded)[:, self.space.p :]
+    def trial(self, observed: Observations, question: Question) -> Trial:
+        return replace(super().trial(observed, question), treatments=self.treatments)

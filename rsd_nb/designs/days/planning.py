@@ -5,7 +5,6 @@ __all__ = ['DAY_SOLVERS', 'WHOLE_DAY_SOLVERS', 'DAY_NU2', 'PAPER_DAY_NU2', 'WHOL
            'keeps_whole_days', 'build_day_engine', 'plan_dynamic']
 
 # %% ../../../nbs/internals/designs/days/planning.ipynb #b3ac091a
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, Literal, cast
@@ -14,16 +13,26 @@ import numpy as np
 
 from ...bandit.allocation import Rule
 from ...core.arrays import Array
-from ...core.inputs import InputError, RsdWarning, check_between, check_choice, check_count, check_seed, listing
+from rsd_nb.core.inputs import (
+    InputError,
+    check_between,
+    check_choice,
+    check_count,
+    check_seed,
+    diverted_warnings,
+    listing,
+    warn_all,
+)
 from ...core.threads import one_thread
 from .carryover import MAX_DAY_COLUMNS, choose_carryover, day_space, is_too_wide, untreated_days
+from .design import DynamicDesign
 from .engine import DayEngine, IntervalEngine
 from .whole_days import WholeDayEngine
 from ..events import Habits
 from ..options import Options, refuse_treatments, solver_name
 from ..periods.engine import PeriodEngine
-from ..planning import UnitOptions, build_engine
-from ..public import DynamicDesign
+from ..planning import build_engine
+from ..units.planning import UnitOptions
 from ...dynamic.actors import DayTraining, paper_day_training
 from ...dynamic.baselines import day_baselines
 from ...dynamic.bound import PaperBound
@@ -204,9 +213,10 @@ def _plan_whole_days(log: Log, n_days: int, solver: str, options: DayOptions) ->
     nu2 = 0.0 if solver == "nrd" else WHOLE_DAY_NU2 if options.nu2 is None and y is None else options.nu2
     basis = cast(Basis | None, options.basis)
     daily = UnitOptions(seed=options.seed, randomness=options.randomness, basis=basis, nu2=nu2, carryover=0)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Covariate .* is collinear", RsdWarning)  # in the first interval alone
+    notes: list[str] = []
+    with diverted_warnings(notes.append):
         periods = build_engine(past, n_days, WHOLE_DAY_SOLVERS[solver], daily)
+    warn_all(note for note in notes if "is collinear" not in note)  # that is so in the first interval alone
     assert isinstance(periods, PeriodEngine)
     periods = replace(periods, allocator=replace(periods.allocator, fewest=3, most=n_days - 3))
     space = None if washout else day_space(log)

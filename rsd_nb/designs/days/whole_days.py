@@ -5,27 +5,25 @@ __all__ = ['WholeDays', 'WholeDayEngine']
 
 # %% ../../../nbs/internals/designs/days/whole_days.ipynb #9b60f890
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from ...analysis.join import Trial, summarize
+from ...analysis.question import Question, Runs, in_batches
+from ...analysis.series import DailyMeans
 from ...bandit.allocation import Allocator, Rule, Tally
-from ...core.arrays import BOTH_ARMS, Array
+from ...core.arrays import Array, fields_of
 from ...core.inputs import InputError
-from .engine import DayEngine, IntervalEngine, complete_days, day_estimand
-from ..doubts import drift_warnings, outcome_warnings
-from ..engine import Question, Runs
-from ..observations import build_estimate
+from .engine import DayEngine, IntervalEngine
+from ..engine import Observations
 from ..periods.engine import PeriodEngine
-from ..units.engine import fit_run
 from ...estimators.day_effect import DayEstimator
-from ...estimators.results import Estimate, with_warnings
 from ...features.coding import ColumnRole
 from ...features.sieves import Margins
 from ...tables.clock import Clock
 from ...tables.intervals import Calendar
-from ...tables.table import Table
 
 # %% ../../../nbs/internals/designs/days/whole_days.ipynb #d4344401
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class WholeDays(Rule):
         if not tally.now[1]:
             self.rule.remember(tally, phi, arms)
 
-# %% ../../../nbs/internals/designs/days/whole_days.ipynb #bcb8d1e7
+# %% ../../../nbs/internals/designs/days/whole_days.ipynb #62856991
 @dataclass(frozen=True, eq=False)
 class WholeDayEngine(IntervalEngine):
     solver: str
@@ -85,47 +83,28 @@ class WholeDayEngine(IntervalEngine):
         firsts = np.arange(len(coded)) // self.allocator.intervals * self.allocator.intervals
         return self.periods.balanced_columns(coded[firsts][:, list(self.used)])
 
-    def _as_periods(self, runs: Runs) -> Runs:
-        y = runs.y[..., self.washout :].mean(axis=-1)
-        return Runs(runs.coded[:, :, 0][..., list(self.used)], runs.arms[..., 0], y, runs.ticks, runs.is_ratio)
+    def noise(self, runs: Runs, question: Question) -> DailyMeans:
+        series = self.periods.noise(runs, question)
+        return DailyMeans(**fields_of(series), used=self.used, washout=self.calendar.labels[: self.washout])
 
     def estimate_runs(self, runs: Runs, method: str, level: float) -> Array:
-        return self.periods.estimate_runs(self._as_periods(runs), method, level)
+        (count, days, _), question = runs.y.shape, Question(method=method, level=level)
+        batches = in_batches(count, days + 4 * self.periods.space.p**2)
+        return np.hstack([summarize(self.noise(runs.take(batch), question)) for batch in batches])
 
-    def _through_covariates(self, day: int, *data: Any) -> Estimate:
+    def _through_covariates(self, day: int, observed: Observations, question: Question) -> Trial:
         problem = f"The arm changes within day {day + 1}, but carryover='any' needs one arm all day."
         if self.within_days is None:
             raise InputError(f"{problem} Give the arms that the design assigned.")
-        engine = DayEngine(
-            self.solver, self.columns, self.calendar, self.margins, self.allocator, 0.0, self.within_days
-        )
-        return with_warnings(
-            engine.estimate(*data), [f"{problem} This estimate assumes carryover='covariates' instead."]
-        )
+        parts = self.solver, self.columns, self.calendar, self.margins, self.allocator
+        trial = DayEngine(*parts, 0.0, self.within_days, self.periods.outcome_settings).trial(observed, question)
+        return replace(trial, notes=[f"{problem} This estimate assumes carryover='covariates' instead.", *trial.notes])
 
-    def _statements(self, run: Runs, method: str, scale: str) -> tuple[str, list[str]]:
-        """The estimand and the assumptions."""
-        estimand, reach = day_estimand(scale), "No effect lasts into the next day."
-        if self.washout:
-            estimand += f" The washout, up to interval {self.calendar.labels[self.washout - 1]}, does not count."
-            reach = "A day's effect ends within the next day's washout."
-        own = ["An arm may affect the rest of its day in any way (carryover='any').", reach]
-        own.append("The effect is about the same on all days.")
-        return estimand, [*own, *self.periods.series_assumptions(run, method, "day")]
-
-    def estimate(self, table: Table, arms: Array, outcomes: Array, question: Question) -> Estimate:
-        coded, signs, y, notes = self.read(table, arms, outcomes, question)
-        rows, complete, dropped = complete_days(y, self.allocator.intervals, question.missing, self.washout)
-        if (changes := np.ptp(signs[rows], axis=1) > 0).any():
-            return self._through_covariates(changes.argmax(), table, arms, outcomes, question)
-        if (fewest := min((signs[rows[complete, 0]] == arm).sum() for arm in BOTH_ARMS)) < 3:
-            raise InputError(f"An arm has {fewest} complete days, and needs 3. Wait for more days.")
-        ticks, is_ratio = self.clock.ticks(table) if self.clock else None, question.denominator is not None
-        day_ticks = None if ticks is None else ticks[None, rows[:, 0]]
-        run = self._as_periods(Runs(coded[None, rows], signs[None, rows], y[None, rows], day_ticks, is_ratio))
-        fit, doubts = fit_run(self.periods, run, question)
-        notes += dropped + doubts + drift_warnings(self.margins, coded, consecutive=True)
-        notes += outcome_warnings(run.y[0], run.arms[0], is_ratio, "day")
-        notes += self.periods.series_warnings(run, question.method, "day")
-        estimand, assumptions = self._statements(run, question.method, fit.scale[0])
-        return build_estimate(fit, question, signs[rows[complete, self.washout :]], estimand, assumptions, notes)
+    def trial(self, observed: Observations, question: Question) -> Trial:
+        run, notes = self.read_days(observed, question)
+        finished = run.arms[0, : len(observed.table) // self.allocator.intervals]
+        if (changes := np.ptp(finished, axis=1) > 0).any():
+            return self._through_covariates(int(changes.argmax()), observed, question)
+        firsts = run.coded[0, :, 0] if observed.as_assigned is None else observed.as_assigned[:: run.y.shape[-1]]
+        redraw = partial(self.periods.redraw, firsts[:, list(self.used)], run.arms[0, :, 0], (), question)
+        return Trial(self.noise(run, question), notes, redraw)

@@ -5,33 +5,24 @@ __all__ = ['PeriodEngine']
 
 # %% ../../../nbs/internals/designs/periods/engine.ipynb #a1a1cb49
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ...core.arrays import Array
-from ...core.inputs import InputError, listing
-from ..doubts import feedback_warnings
-from ..engine import Places, Runs
-from ..observations import measure
+from ...analysis.join import Trial
+from ...analysis.question import Question, Runs
+from ...analysis.series import Series, is_separable
+from ...core.arrays import Array, fields_of
+from ...core.inputs import listing
+from ..engine import Observations, Places
 from ..units.engine import UnitEngine
-from ...estimators.lasting_effect import PeriodEstimator, Sample
-from ...estimators.results import TMixture
-from ...estimators.shrinkage import Shrinkage
+from ...estimators.lasting_effect import PeriodEstimator
 from ...schedules.search import lag_columns
 from ...tables.clock import Clock
 from ...tables.table import Table
-from ...theory.mse import with_intercept
 
-# %% ../../../nbs/internals/designs/periods/engine.ipynb #5c10d15f
-def _is_separable(lags: Array) -> Array:
-    """For each run, whether the arms tell the lasting effect from the level and the earlier arms."""
-    others = with_intercept(lags[..., 1:])
-    left = lags[..., :1] - others @ (np.linalg.pinv(others) @ lags[..., :1])
-    return (left**2).sum(axis=(1, 2)) > 1e-6
-
-
+# %% ../../../nbs/internals/designs/periods/engine.ipynb #d82b55b9
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PeriodEngine(UnitEngine):
     estimator: PeriodEstimator
@@ -79,75 +70,28 @@ class PeriodEngine(UnitEngine):
             "cycle": len(noise.profile) if noise.learned and len(noise.profile) > 1 else None,
         }
 
-    def posterior(self, shrinkage: Shrinkage, sample: Sample) -> tuple[TMixture, Array]:
-        return self.estimator(shrinkage, sample, self.estimator.outliers(shrinkage, sample))
+    def noise(self, runs: Runs, question: Question) -> Series:
+        parts = fields_of(super().noise(runs, question), carryover=self.carryover)
+        return Series(**parts, estimator=self.estimator)
+
+    def _order_warnings(self, ticks: Array | None) -> Iterator[str]:
+        if ticks is None or self.clock is None:
+            return
+        steps = np.diff(ticks[0])
+        is_wrong = (steps <= 0) | ((steps > self.clock.usual_gap) & (self.carryover > 0))
+        if is_wrong.any():
+            yield (
+                f"By {self.clock.column!r}, row {listing(np.flatnonzero(is_wrong) + 2)} is not the period after the row"
+                " before it. The estimate takes the rows as consecutive."
+            )
+
+    def trial(self, observed: Observations, question: Question) -> Trial:
+        trial = super().trial(observed, question)
+        return replace(trial, notes=[*trial.notes, *self._order_warnings(trial.noise.runs.ticks)])
 
     def estimate_runs(self, runs: Runs, method: str, level: float) -> Array:
-        separable = _is_separable(lag_columns(runs.arms, self.carryover))
+        separable = is_separable(lag_columns(runs.arms, self.carryover))
         summary = np.full((5, len(separable)), np.nan)
         if separable.any():
             summary[:, separable] = super().estimate_runs(runs.take(separable), method, level)
         return summary
-
-    def check_arms(self, run: Runs) -> None:
-        if not _is_separable(self.sample(run).lags)[0]:
-            raise InputError(
-                "These arms cannot tell today's effect from that of earlier periods, as under strict alternation. "
-                "Wait for more periods, or plan with the default solver."
-            )
-
-    def outlying(self, run: Runs, method: str) -> Array:
-        """The positions of the periods whose weight the method at least halves."""
-        sample = self.sample(run)
-        if method != "shrinkage":
-            return sample.positions[:0]
-        return sample.positions[self.estimator.outliers(self.shrinkage, sample)[0] > 1]
-
-    def estimand(self, scale: str, whose: str) -> str:
-        effect = "The lasting change" if self.carryover else "The change"
-        return (
-            f"{effect} in {measure(scale)} of a period from always treating rather than never, for periods like"
-            f" {whose}."
-        )
-
-    def assumptions(self, run: Runs, method: str) -> list[str]:
-        reach = "An arm affects only its own period: there is no carryover."
-        if self.carryover:
-            reach = (
-                f"An arm affects its own period and at most {self.carryover} more (carryover={self.carryover}), and "
-                "these effects add up. Nothing was treated before the start."
-            )
-        return [reach, *self.series_assumptions(run, method, "row")]
-
-    def series_assumptions(self, run: Runs, method: str, noun: str) -> Iterator[str]:
-        if self.coder.names:
-            yield "No earlier arm affected the covariates."
-        if method in ("ols", "wls"):
-            yield "The noise is independent from one period to the next, which is seldom true."
-        elif method == "shrinkage":
-            like = "the history's" if self.estimator.noise.learned else "those of a typical series"
-            yield f"The noise has a calendar and a memory roughly like {like}."
-        if len(odd := self.outlying(run, method)):
-            yield f"The arm did not cause the odd outcome in {noun} {listing(odd + 1)}, which counts for less."
-
-    def doubts(self, run: Runs, method: str) -> list[str]:
-        return super().doubts(run, method) + self.series_warnings(run, method, "row") + self._order_warnings(run)
-
-    def series_warnings(self, run: Runs, method: str, noun: str) -> list[str]:
-        odd, notes = self.outlying(run, method), feedback_warnings(self.coder, run.coded[0], run.arms[0])
-        if len(odd) >= 3 and np.ptp(run.arms[0, odd]) == 0:
-            notes.append(
-                f"The odd outcomes in {noun} {listing(odd + 1)} are all in one arm, and were given little weight. "
-                "If the arm caused them, this estimate misses that part of the effect: use method='ols'."
-            )
-        return notes
-
-    def _order_warnings(self, run: Runs) -> list[str]:
-        if run.ticks is None or self.clock is None:
-            return []
-        steps = np.diff(run.ticks[0])
-        wrong = np.flatnonzero((steps <= 0) | (steps > self.clock.usual_gap) & (self.carryover > 0)) + 2
-        return [
-            f"By {self.clock.column!r}, row {listing(wrong)} is not the period after the row before it. The estimate"
-            " takes the rows as consecutive."
-        ] * bool(len(wrong))

@@ -4,26 +4,24 @@
 __all__ = ['SiteEngine']
 
 # %% ../../../nbs/internals/designs/sites/engine.ipynb #12bfd07c
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...analysis.join import Trial
+from ...analysis.noise import OutcomeSettings
+from ...analysis.panel import SitePanel
+from ...analysis.question import Question, Runs
+from ...analysis.refusals import refusal
 from ...bandit.allocation import Tally
 from ...core.arrays import Array
 from ...core.inputs import InputError
-from ..engine import Engine, Places, Question, Runs
-from rsd_nb.designs.sites.grid import (
-    SiteEstimate,
-    Trial,
-    analyse_trial,
-    as_trial,
-    by_default,
-    by_least_squares,
-    read_rows,
-)
+from ..engine import Engine, Observations, Places
+from ..observations import ratio_notes, unfinished, without_history
+from .grid import after_past, as_grid, other_schedules, read_site_rows
 from ...estimators.site_intervals import SiteEstimator
 from ...features.coding import ColumnRole
 from ...features.panel import FEWEST_PERIODS, Panel, PanelCoder
@@ -44,6 +42,8 @@ class SiteEngine(Engine):
     rule: SiteRule
     estimator: SiteEstimator
     past: Panel | None  # what sites that do not switch are compared with
+    of_totals: SiteEstimator | None = None  # for the ratio of the totals; `estimator` is for each site's own ratio
+    outcome_settings: OutcomeSettings = OutcomeSettings()
 
     @property
     def coder(self) -> PanelCoder:
@@ -138,12 +138,9 @@ class SiteEngine(Engine):
     def gap_margins(self) -> Margins:
         return self.estimator.covariates.space.margins
 
-    def method_for_other_outcomes(self, method: str) -> str:
-        if self.past is not None:
-            raise InputError(
-                "With switch=False an outcome is compared with its past, and only the main one has a past."
-            )
-        return "ols" if method == "shrinkage" else method
+    @property
+    def takes_other_outcomes(self) -> bool:
+        return self.past is None
 
     def _places(self, coded: Array, first: int) -> tuple[Array, Array]:
         """Each row's site, and its period within the experiment."""
@@ -164,10 +161,8 @@ class SiteEngine(Engine):
                 "assigned_cells": np.zeros((len(self.takes_part), self.periods)),
             }
             tally = Tally(0, np.zeros(1), np.zeros(1), memory)
-        places, assigned = (
-            self._places(coded, int(tally.memory["first_period"][0])),
-            tally.memory["assigned_cells"].copy(),
-        )
+        places = self._places(coded, int(tally.memory["first_period"][0]))
+        assigned = tally.memory["assigned_cells"].copy()
         if (again := (assigned[places] > 0) | pd.DataFrame(coded[:, :2]).duplicated().to_numpy()).any():
             raise InputError(f"There is already a unit for {self.coder.cell_names(coded[again])}. Use its name again.")
         assigned[places] = 1
@@ -178,10 +173,21 @@ class SiteEngine(Engine):
         """Rows of one site and period get the same arm."""
         return self.arms(coins[0])[self._places(coded, self.first_period(coded))]
 
-    def _with_past(self, trial: Trial) -> tuple[Trial, list[str]]:
-        if self.past is None:
-            return trial, []
-        first = trial.panel.periods[0]
+    def noise(self, runs: Runs, question: Question) -> SitePanel:
+        """A run starts with its own past, if sites do not switch."""
+        return SitePanel(
+            runs=runs,
+            question=question,
+            settings=self.outcome_settings,
+            estimator=self.estimator,
+            of_totals=self.of_totals,
+            coder=self.coder,
+            shares=1.0 * self.takes_part,
+            before=runs.y.shape[-1] - self.periods,
+        )
+
+    def _past_before(self, first: int) -> tuple[Panel, list[str]]:
+        assert self.past is not None
         past = self.past.take(self.past.periods < first)
         if len(past.periods) < min(FEWEST_PERIODS, len(self.past.periods)):
             last = self.coder.timetable.labels(self.past.periods[-1:])[0]
@@ -194,37 +200,30 @@ class SiteEngine(Engine):
             f"The history ends {gap} periods before the experiment, so the sites may have drifted apart. The interval"
             " allows only for drift like the history's."
         )
-        return trial.after(past), [stale] * bool(gap > self.periods)
+        return past, [stale] if gap > self.periods else []
 
-    def estimate(self, table: Table, arms: Array, outcomes: Array, question: Question) -> SiteEstimate:
-        coded, signs, y, left_out = read_rows(self.coder, table, arms, outcomes, question)
-        sites, places = self._places(coded, first := self.first_period(coded))
-        if (wrong := (signs > 0) & ~self.takes_part[sites]).any():
-            raise InputError(
-                f"A control is never treated, but the arm is +1 for {self.coder.cell_names(coded[wrong])}."
-            )
-        trial, notes = self._with_past(as_trial(coded, signs, y, self.takes_part, first, self.estimator.carryover))
-        if not self.is_complete(coded):
-            notes.append(
-                f"The experiment is unfinished: {places.max() + 1} of {self.periods} periods. Do not stop because of"
-                " this peek; stopping when the result looks good invalidates the interval."
-            )
-        return analyse_trial(self.estimator, self.rule, self.coder, trial, question, left_out + notes)
+    def trial(self, observed: Observations, question: Question) -> Trial:
+        rows, notes = read_site_rows(self.coder, observed, question)
+        first = self.first_period(rows.coded)
+        sites, places = self._places(rows.coded, first)
+        if (wrong := (rows.arms > 0) & ~self.takes_part[sites]).any():
+            cells = self.coder.cell_names(rows.coded[wrong])
+            raise InputError(f"A control is never treated, but the arm is +1 for {cells}.")
+        if not self.is_complete(rows.coded):
+            notes.append(unfinished(places.max() + 1, self.periods, "periods"))
 
-    def estimate_runs(self, runs: Runs, method: str, level: float) -> Array:
-        """Each run is a grid (sites, periods), which starts with its own past if sites do not switch."""
-        assert runs.ticks is not None
-        summaries = np.full((len(runs.y), 5), np.nan)
-        for run, summary in enumerate(summaries):
-            trial = Trial(Panel(runs.y[run], runs.coded[run], runs.ticks[run]), runs.arms[run], self.takes_part)
-            try:
-                if method == "ols":
-                    summary[:] = by_least_squares(self.estimator, trial, level)
-                else:
-                    summary[:] = by_default(self.estimator, trial).summary(level)
-            except InputError:  # this run's data do not determine the effect
-                continue
-        return summaries.T
+        if not observed.is_main or (observed.denominators is None) != (self.column("denominator") is None):
+            if not self.takes_other_outcomes:
+                raise refusal("an unplanned outcome, with switch=False", "Plan with this outcome and denominator.")
+            question, changed = without_history(question)
+            notes += [*ratio_notes(self, observed), *changed]
+
+        run, before = as_grid(rows, self.takes_part, first, self.estimator.carryover), 0
+        if self.past is not None:
+            past, stale = self._past_before(first)
+            run, before, notes = after_past(run, past), len(past.periods), notes + stale
+        noise = replace(self.noise(run, question), before=before)
+        return Trial(noise, notes, partial(other_schedules, self.rule, noise))
 
     def balanced_columns(self, coded: Array) -> tuple[Array, Array]:
         """Nothing is balanced as units arrive."""

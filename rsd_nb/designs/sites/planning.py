@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 
 from ...core.arrays import Array
+from ...core.coins import Dice
 from ...core.inputs import InputError, as_names, check_between, check_count, check_seed, listing, warn
 from ...core.threads import one_thread
 from ..events import Habits
 from ..options import Options, refuse_treatments, solver_name
-from ..planning import MAX_CARRYOVER, warn_of_carryover
-from ..public import SiteDesign
+from ..periods.planning import warn_of_carryover
+from .design import SiteDesign
 from .engine import SiteEngine
+from ..units.planning import MAX_CARRYOVER
 from ...estimators.site_intervals import SiteEstimator
 from ...features.factors import Factors
-from ...features.panel import FEWEST_PERIODS, Panel, PanelHistory, read_panel
+from ...features.panel import FEWEST_PERIODS, Panel, PanelCoder, PanelHistory, read_panel
 from ...features.site_covariates import learn_covariates
 from ...features.site_noise import learn_sites, shared_cycle
 from ...features.space import UNLEARNED_NU2
@@ -135,29 +137,34 @@ def _start(history: PanelHistory, start: Any) -> int | None:
     return int(period)
 
 # %% ../../../nbs/internals/designs/sites/planning.ipynb #a0da27cb
-def _learn(history: PanelHistory, n: int, switch: bool, options: SiteOptions) -> tuple[SiteEstimator, Factors]:
+def _learn(
+    panel: Panel, coder: PanelCoder, n: int, switch: bool, options: SiteOptions
+) -> tuple[SiteEstimator, Factors]:
     """The estimator, and the covariance among the sites that a schedule should cancel."""
-    panel, carryover = history.panel, options.carryover or 0
+    carryover = options.carryover or 0
     span = max(min(carryover + 1 if switch else _FIXED_SPAN, len(panel.periods) // 6), 1)
-    cycle = shared_cycle(panel.y, panel.periods, history.coder.timetable.week)
+    cycle = shared_cycle(panel.y, panel.periods, coder.timetable.week)
     nu2 = UNLEARNED_NU2 if options.nu2 is None else float(options.nu2)
-    covariates = learn_covariates(panel, history.coder.covariates, cycle, nu2)
+    covariates = learn_covariates(panel, coder.covariates, cycle, nu2)
     most = _most_factors(n, len(panel.y), switch)
     noise = learn_sites(panel.y - covariates.forecast(panel), panel.periods, cycle, span, most)
     factors = Factors(noise.loadings, noise.own_sd**2)
-    if history.coder.covariates.names:
+    if coder.covariates.names:
         robust = covariates.robust_term(panel, noise.own_sd, span)
         factors = Factors(np.c_[factors.loadings, robust.loadings], factors.own + robust.own)
     return SiteEstimator(noise, covariates, carryover, switch), factors
 
 
 def _rule(solver: str, estimator: SiteEstimator, factors: Factors, taking_part: Array, n: int, seed: int) -> SiteRule:
-    rng, count = np.random.default_rng(seed), len(taking_part)
+    dice, count = Dice(seed), len(taking_part)
     if not estimator.switch:
         searched = solver == "dp" and count > 1
-        return search_splits(factors, estimator.noise.sizes, taking_part, n, rng) if searched else RandomSplit(count, n)
+        return (
+            search_splits(factors, estimator.noise.sizes, taking_part, n, dice) if searched else RandomSplit(count, n)
+        )
     if solver == "dp":
-        return search_switching(factors, taking_part, *rhythm_pairs(estimator.noise, n, estimator.carryover, rng), rng)
+        pairs, variances = rhythm_pairs(estimator.noise, n, estimator.carryover, dice)
+        return search_switching(factors, taking_part, pairs, variances, dice)
     return SiteCoin(count, n) if solver == "coin" else all_alternating(count, n)
 
 
@@ -168,11 +175,14 @@ def build_site_engine(history: PanelHistory, n: int, solver: str, options: SiteO
     switch = bool(options.switch) and solver != "split"
     _check_length(n, len(history.panel.y), switch, options.carryover or 0)
     taking_part, start = _taking_part(history, options.sites), _start(history, options.start)
-    estimator, factors = _learn(history, n, switch, options)
-    rule = _rule(solver, estimator, factors, taking_part, n, options.seed)
-    past: Panel | None = None if switch else history.panel.take(slice(-PAST_LENGTHS * n, None))
+    panel, of_totals = history.own_ratios(), None
+    estimator, factors = _learn(panel, history.coder, n, switch, options)
+    if history.denominators is not None and switch:
+        of_totals, factors = _learn(history.ratio_of_totals(taking_part), history.coder, n, switch, options)
+    rule = _rule(solver, of_totals or estimator, factors, taking_part, n, options.seed)
+    past = None if switch else panel.take(slice(-PAST_LENGTHS * n, None))
     sites = tuple(taking_part.tolist())
-    return SiteEngine(solver, history.columns, history.coder, n, start, sites, rule, estimator, past)
+    return SiteEngine(solver, history.columns, history.coder, n, start, sites, rule, estimator, past, of_totals)
 
 # %% ../../../nbs/internals/designs/sites/planning.ipynb #ec9308d6
 _SHORT_HISTORY = 28  # periods
@@ -193,6 +203,7 @@ def plan_sites(
     switch: bool = True,
     start: str | date | float | None = None,
     week_ending: bool = False,
+    denominator: str | None = None,
     solver: str = "dp",
     nu2: float | None = None,
     categorical: Collection[str] = (),
@@ -209,6 +220,7 @@ def plan_sites(
     - `seed`: seeds the search. The schedule is drawn with a seed of its own.
     - `switch`: False treats half of the sites throughout, and compares each site with its own past.
     - `week_ending`: the dates of a weekly history are the last days of their weeks, not the first.
+    - `denominator`: a column by whose sum the outcome's sum is divided, for a ratio such as orders per visit.
     - `start`: any time in the first period. Left out, it is that of the first unit.
     - `solver`: "dp", or a baseline: "coin" for each site-period, "alternation" of all together, or a random "split".
     - `nu2`: the variance of the covariates' curves that the history missed, over that of a site's own noise.
@@ -217,7 +229,7 @@ def plan_sites(
     refuse_treatments(treatments, "sites")
     options = SiteOptions(sites=sites, switch=switch, carryover=carryover, start=start, nu2=nu2, seed=check_seed(seed))
     table = as_long(as_table(history, [site, *as_names(categorical)]), site, time, outcome)
-    past = read_panel(table, site, time, outcome, covariates, categorical, week_ending)
+    past = read_panel(table, site, time, outcome, covariates, categorical, week_ending, denominator)
     engine = build_site_engine(past, n, solver, options)
     if (length := len(past.panel.periods)) < _SHORT_HISTORY:
         warn(
