@@ -43,6 +43,8 @@ UNIT_VARIANTS = {
     "arms": {"treatments": ["small", "large"]},
     "arms-shares": LEARNED | {"treatments": ["A", "B"], "shares": [2, 1, 1], "model": "interactive", "randomness": 0.2},
     "neyman-share": {"solver": "neyman", "treated_share": 0.3},
+    "arms-0.6": {"solver": "greedy", "treatments": ["A", "B"], "randomness": 0.4},
+    "schedule-0.6": LEARNED | {"time": "day", "carryover": 0},
 }
 DAY_VARIANTS = {
     "paper-greedy": {"solver": "paper-greedy"},
@@ -59,6 +61,7 @@ SITE_VARIANTS = {
     "fixed": {"switch": False, "covariates": ["temp"]},
     "coin": {"solver": "coin"},
     "split": {"solver": "split"},
+    "ratio-0.6": {"denominator": "visits"},
 }
 
 
@@ -96,6 +99,8 @@ def plan_sites(**settings):
     table = stores(5 * 76, 2)[["temp", "area", "sales"]].assign(site=list("ABCDE") * 76)
     table["date"] = pd.bdate_range("2024-01-01", periods=76).strftime("%Y-%m-%d").repeat(5)
     table["sales"] += np.random.default_rng(3).normal(0, 4, 76).round(2).repeat(5)
+    if "denominator" in settings:
+        table["visits"] = 40 + np.arange(len(table)) % 17
     history, units = table[:300], table[300:].reset_index(drop=True)
     design = rsd.plan_sites(history, 16, outcome="sales", start=units.date[0], **{"carryover": 0} | settings)
     return design, units.rename(columns={"sales": "untreated"})

@@ -100,7 +100,7 @@ def test_other_kinds_and_methods_refuse_several_treatments(design, log):
         "separate units": lambda: rsd.plan(rsd.bike_days(), 28, [], "bikers", "day", **two),
         "days has one treatment": lambda: rsd.plan_dynamic(log, **two),
         "sites has one treatment": lambda: rsd.plan_sites(rsd.station_days(), **two),
-        "'shrinkage' or 'ols'": lambda: design.estimate(UNITS, arms, "sales", "randomization"),
+        "deterministic": lambda: design.estimate(UNITS, arms, "sales", "randomization"),
         "must be 'control', 'small', 'large'": lambda: design.estimate(UNITS, np.ones(45), "sales"),
         "large arm is empty": lambda: design.estimate(UNITS, np.where(arms == "large", "small", arms), "sales"),
     }

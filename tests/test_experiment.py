@@ -115,7 +115,7 @@ def test_a_flipped_or_cut_file_is_refused_or_reads_the_same(trial, named):
 def test_the_audit_catches_an_arm_with_a_valid_checksum(trial, named):
     trial.assign_many(named)
     with transaction(trial.path, write=True) as db:
-        row = ledger.assignments(db, "007")[0]
+        row = next(row for row in ledger.assignments(db) if row.unit == "007")
         db.execute("DELETE FROM assignments WHERE unit = '007'")
         ledger.append(db, row._replace(arm=-row.arm))
     with pytest.raises(rsd.InputError, match="other arm to unit '007'"):

@@ -50,7 +50,7 @@ def test_every_field_of_a_saved_class_is_in_the_schema():
     assert CLASSES.keys() == SCHEMA["kinds"].keys() - {"file", "arm", "outcome"}
     for kind, cls in CLASSES.items():
         later_habits = {"keep", "gathering", "history_end", "time_zone", "utc_offsets", "sites", "sizes"}
-        added_later = {"units": {"sizes"}, "habits": later_habits}
+        added_later = {"habits": later_habits}
         unsaved = added_later.get(kind, {"function", "pending"})
         assert set(attributes(kind).values()) == {field.name for field in fields(cls)} - unsaved
 

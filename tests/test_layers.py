@@ -101,8 +101,8 @@ def test_each_module_keeps_to_its_layer_and_to_public_names(fault):
 
 
 def test_those_checks_can_fail():
-    source = "import rsd_nb.live.cli\ndef f(x):\n    from ..designs.units import _summarize\n    return x._table"
-    assert upward_imports("bandit.new", source) == ["live.cli", "designs.units"]
+    source = "import rsd_nb.live.cli\ndef f(x):\n    from ..designs.engine import _summarize\n    return x._table"
+    assert upward_imports("bandit.new", source) == ["live.cli", "designs.engine"]
     assert foreign_private_names("bandit.new", source) == ["_summarize", "_table"]
     source = "import re\nfrom ..tables.names import fold\nfrom ..tables.cells import to_number\n"
     source += "pd.to_datetime(x.str.strip())"

@@ -13,7 +13,7 @@ from samples import carry_on, estimates, other_orders, recipes, spell
 import rsd_nb as rsd
 from rsd_nb.features import coding
 from rsd_nb.storage.migration import FORMAT_1_CONSTANTS
-from rsd_nb.storage.schema import SCHEMA
+from rsd_nb.storage.schema import SCHEMA, completed
 
 pytestmark = pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning")
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -34,12 +34,18 @@ def alike(sample, stage):
     return pinned | {"shrinkage": ANY} if sample.path.stem == "days-aa-log" else pinned
 
 
+def gives_pinned(trial, sample, stage):
+    """A method that its release refused may have been added since."""
+    pinned, found = alike(sample, stage), estimates(trial)
+    return {method: found.get(method) for method in pinned} == pinned
+
+
 def finishes_as_pinned(sample):
     trial, expected = sample.open(), sample.expected
     carry_on(trial, sample.units, expected["started"], len(sample.units))
     return (
         spell(trial.table().arm) == expected["arms"]
-        and estimates(trial) == alike(sample, "estimates")
+        and gives_pinned(trial, sample, "estimates")
         and other_orders(trial.design, sample.units) == expected["other orders"]
     )
 
@@ -50,9 +56,8 @@ def test_a_sample_continues_with_the_same_arms_and_estimates(version, name, tmp_
     trial, before = sample.open(), sample.path.read_bytes()
     assert trial.audit() == sample.expected["started"]
     assert trial.design.describe().items() >= sample.expected["describe"].items()
-    assert estimates(trial) == alike(sample, "early estimates") and len(trial.corrections()) == 1 + name.endswith(
-        "events"
-    )
+    assert gives_pinned(trial, sample, "early estimates")
+    assert len(trial.corrections()) == 1 + name.endswith("events")
     assert sample.path.read_bytes() == before
     assert finishes_as_pinned(sample) and trial.audit() == len(sample.units)
 
@@ -123,13 +128,22 @@ def test_each_constant_is_read_from_the_file_and_the_samples_depend_on_it(
     assert any(map(differs, reversed(names)))
 
 
-def scalars(file):
-    """Each record without its arrays, which training may round differently on another machine."""
+# New plans differ here from what the files before version 0.6 stand for, on purpose. The samples "-0.6" pin them.
+NEW_DEFAULTS = {"sizes", "placebo_group"}
+
+
+def scalars(record, ignored):
+    """It and the records within it, without their arrays, which training may round differently on another machine."""
+    record = {name: value for name, value in sorted(completed(record).items()) if name not in ignored}
 
     def plain(value):
         return all(map(plain, value)) if isinstance(value, list) else not isinstance(value, dict | np.ndarray)
 
-    return [{name: value for name, value in record.items() if plain(value)} for record in records_in(file["design"])]
+    yield {name: value for name, value in record.items() if plain(value)}
+    for value in record.values():
+        for inner in value if isinstance(value, list) else [value]:
+            if isinstance(inner, dict):
+                yield from scalars(inner, ignored)
 
 
 @pytest.mark.parametrize(
@@ -138,12 +152,14 @@ def scalars(file):
 )
 def test_a_new_plan_has_the_constants_of_its_sample(name, planner, settings, tmp_path, monkeypatch):
     """Old files are safe from a new default, but new results are not: change one on purpose, with a new sample."""
-    if name not in LEVELS_BY_COUNT:
+    is_recent = name.endswith("-0.6")
+    if name not in LEVELS_BY_COUNT and not is_recent:
         monkeypatch.setattr(coding, "level_order", lambda labels: tuple(sorted(set(labels))))
     planner(**settings)[0].save(tmp_path / "new.rsd")
-    pinned, fresh = scalars(saved_file(Sample(2, name, tmp_path).path)), scalars(saved_file(tmp_path / "new.rsd"))
-    if pinned[0]["kind"] == "units":  # its successor adds only the size model, which "units-sized" pins
-        fresh = [fresh[0] | {"kind": "units"}, *fresh[1:-1]]
+    files = saved_file(Sample(2, name, tmp_path).path), saved_file(tmp_path / "new.rsd")
+    pinned, fresh = (list(scalars(file["design"], () if is_recent else NEW_DEFAULTS)) for file in files)
+    if pinned[0]["kind"] == "units":  # its successor adds only the size model
+        fresh[0]["kind"] = "units"
     for new, old in zip(fresh, pinned, strict=True):
         numbers = [key for key in old if key != "levels" and np.array(old[key]).dtype == float]
         assert new == old | {key: pytest.approx(old[key], rel=1e-6, abs=0) for key in numbers}

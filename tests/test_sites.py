@@ -141,13 +141,13 @@ def test_the_robust_term_separates_sites_under_the_same_weather():
 
 
 def test_the_randomization_test_is_exact_over_the_pool():
-    design = plan(n=12, history=panel(sites=4, world=PANELS["independent"])[0])
-    units, engine = panel(sites=4, n=12)[1], design.engine
+    design = plan(n=8, history=panel(sites=3, world=PANELS["independent"])[0])
+    units, engine = panel(sites=3, n=8)[1], design.engine
     count = design.describe()["schedules"]
-    arms = [engine.arms((i + 0.5) / count).T.ravel() for i in range(0, count, count // 20)]
+    arms = [engine.arms((i + 0.5) / count).T.ravel() for i in range(count)]
     fits = [design.estimate(units, a, units.outcome + 3 * (a > 0), "randomization", level=0.5) for a in arms]
-    assert 0.25 <= np.mean([fit.ci[0] <= 3 <= fit.ci[1] for fit in fits]) <= 0.75
-    huge = design.estimate(units, arms[0], units.outcome + 1e3 * (arms[0] > 0), "randomization")
+    assert 0.5 <= np.mean([fit.ci[0] <= 3 <= fit.ci[1] for fit in fits]) <= 0.5 + 4 / count
+    huge = design.estimate(units, arms[0], units.outcome + 1e3 * (arms[0] > 0), "randomization", level=0.5)
     assert huge.p_value == pytest.approx(2 / count)
 
 
@@ -320,7 +320,7 @@ def test_other_designs_have_no_schedule(tmp_path):
 @quiet
 def test_compare_rehearses_on_later_windows_alone():
     history = panel(past=300)[0]
-    settings = {"site": "site", "time": "date", "outcome": "outcome", "replications": 30, "effect": 0.5}
+    settings = {"site": "site", "time": "date", "outcome": "outcome", "replications": 100, "effect": 0.5}
     table = rsd.compare(history, 28, **settings).set_index(["design", "estimator"])
     assert {"coin", "alternation", "split", "dp"} <= set(table.index.levels[0])
     assert table.mse.idxmin() == ("dp", "shrinkage")
@@ -330,3 +330,13 @@ def test_compare_rehearses_on_later_windows_alone():
     early_noise = history.outcome + 1e3 * np.random.default_rng(0).normal(size=1500) * (history.index < 750)
     again = rsd.compare(history.assign(outcome=early_noise), 28, designs=["alternation"], **settings)
     assert again.mse[2] == pytest.approx(table.mse["alternation", "ols"])
+
+
+@quiet
+def test_a_shift_at_all_sites_is_not_taken_for_the_effect_of_those_that_do_not_switch():
+    history, units = panel(sites=10, world=PANELS["independent"])
+    design = plan(history, switch=False)
+    arms = design.allocate(units, 1)
+    shifted, sound = (design.estimate(units, arms, units.outcome + shift) for shift in (5, 0))
+    assert shifted.ci[0] < 0 < shifted.ci[1] and shifted.p_value > 0.05
+    assert "untreated sites moved" in str(shifted.warnings) and not sound.warnings

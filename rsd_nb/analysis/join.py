@@ -13,6 +13,7 @@ import numpy as np
 from .independent import Independent
 from .noise import Noise
 from .outcomes import OUTCOMES, Mean
+from .refusals import randomness_advice
 from ..core.arrays import Array
 from ..estimators.randomization import randomization_summary
 from ..estimators.results import Estimate, Estimates, Fit
@@ -95,10 +96,6 @@ _ALWAYS = (
     "Covariates were measured before assignment, and every unit received the arm that it was assigned.",
     "The number of units was fixed in advance, and the experiment was not stopped because of its results.",
 )
-_UNBOUNDED = (
-    "Too many replays repeat the observed arms for a bounded interval. Plan with more randomness, ask for more"
-    " replays, or use the default method."
-)
 
 
 def _fit(outcome: Mean, noise: Noise, redrawn: Iterable[Array] | None, level: float) -> Fit:
@@ -114,7 +111,8 @@ def _estimate(outcome: Mean, noise: Noise, redrawn: Iterable[Array] | None, fami
     ate, se, low, high, p_value, control_mean, relative_low, relative_high, scale = fit
     warnings = [*noise.warnings(), *outcome.warnings(noise, scale)]
     if np.isinf(low):
-        warnings.append(_UNBOUNDED)
+        advice = randomness_advice(noise.y.size // noise.cluster)
+        warnings.append(f"Too many replays repeat the observed arms for a bounded interval. {advice}")
     estimate = Estimate(
         ate=ate,
         se=se,

@@ -35,6 +35,7 @@ class Noise(ABC):
     question: Question
     settings: OutcomeSettings
     treatment: int = 1
+    may_have_outliers: bool = True
 
     def check(self) -> None:  # noqa: B027 (a model may have no limits)
         """Raise `InputError` unless the question has an answer for the first run."""

@@ -5,6 +5,7 @@ __all__ = ['OUTCOMES', 'Mean', 'YesNo', 'Ratio', 'RatioWithoutSpread', 'Size']
 
 # %% ../../nbs/internals/analysis/outcomes.ipynb #06c91faf
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -55,6 +56,10 @@ class YesNo(Mean):
 
     def suits(self, noise: Noise) -> Array:
         return is_yes_no(noise.y)
+
+    def transform(self, noise: Noise) -> Noise:
+        """A rare yes is no outlier."""
+        return replace(noise, may_have_outliers=False)
 
     def _score_limits(self, noise: Noise, effect: TMixture, level: float) -> Array:
         no, yes = no_and_yes(noise.y)
@@ -116,7 +121,7 @@ class RatioWithoutSpread(YesNo):
         return ((noise.y == 0) | is_unknown).all(axis=1) | ((noise.y == denominators) | is_unknown).all(axis=1)
 
     def transform(self, noise: Noise) -> Noise:
-        return noise.linearized()
+        return super().transform(noise).linearized()
 
     def assumptions(self, noise: Noise, scale: str) -> Iterable[str]:
         return ["The ratio lies between 0 and 1."]

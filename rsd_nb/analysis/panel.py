@@ -18,6 +18,7 @@ from .refusals import refusal, too_few_schedules
 from .site_results import EachSite, SiteEstimate
 from ..core.arrays import Array, fields_of
 from ..core.inputs import InputError
+from ..estimators.influence import wider_of
 from ..estimators.results import Estimate, Fit, TMixture
 from ..estimators.site_intervals import SiteEstimator, SiteFit, without_outliers
 from ..estimators.two_way import two_way_effect
@@ -28,10 +29,7 @@ from ..schedules.search import lag_columns
 
 # %% ../../nbs/internals/analysis/panel.ipynb #18e92088
 _METHODS = {
-    "shrinkage": (
-        "The noise has a memory roughly like the history's; its size is measured in the experiment. Holidays and"
-        " outliers get less weight, so this is the effect in ordinary periods, and the arm did not cause them."
-    ),
+    "shrinkage": ("The noise has a memory roughly like the history's; its size is measured in the experiment."),
     "ols": (
         "The effect is the same at every site, and all sites move alike. The noise is independent from one period to"
         " the next, or, if sites do not switch, each arm has many sites."
@@ -91,7 +89,8 @@ class SitePanel(Noise):
 
     @cached_property
     def site_fit(self) -> SiteFit:
-        return SiteFit(without_outliers(self.estimator.model(self.panel, self.arms)), self.shares)
+        model = self.estimator.model(self.panel, self.arms)
+        return SiteFit(without_outliers(model) if self.may_have_outliers else model, self.shares)
 
     @property
     def is_default(self) -> bool:
@@ -99,12 +98,23 @@ class SitePanel(Noise):
 
     @property
     def effect(self) -> TMixture:
-        if self.is_default:
-            return self.site_fit.mean_effect
+        return self.site_fit.mean_effect if self.is_default else self._by_least_squares()
+
+    def _by_least_squares(self) -> TMixture:
         covariates = self.estimator.covariates
         earlier = np.moveaxis(lag_columns(self.arms, self.estimator.carryover)[..., 1:], -1, 0)
         linear = covariates.curves(self.panel)[:, : covariates.space.p - 1].swapaxes(0, 1)
         return two_way_effect(self.panel.y, self.arms > 0, np.concatenate([earlier, linear]), self.estimator.switch)
+
+    @cached_property
+    def contradiction(self) -> Array | None:
+        """The summary of the difference in differences, if it and the default have no effect in common."""
+        has_untreated = np.isfinite(self.during[self.arms[:, -1] < 0]).any()
+        if self.estimator.switch or not self.is_default or not has_untreated:
+            return None
+        theirs = self._by_least_squares().summary(self.question.level)
+        (_, _, low, high, _), (_, _, their_low, their_high, _) = self.effect.summary(self.question.level), theirs
+        return theirs if (their_low > high).any() or (their_high < low).any() else None
 
     def statistics(self, redrawn: Iterable[Array]) -> Array:
         model = self.estimator.model(self.panel, self.arms)
@@ -122,6 +132,8 @@ class SitePanel(Noise):
         return stood_for & np.isfinite(self.during).any(axis=1)
 
     def fit(self, summary: Array, scale: str) -> Fit:
+        if self.contradiction is not None:
+            summary = wider_of(summary, self.contradiction)
         ate, se, low, high, p_value = summary
         if np.isinf(low).any():
             raise too_few_schedules(self.question.level)
@@ -155,12 +167,23 @@ class SitePanel(Noise):
         if self.estimator.switch or self.estimator.carryover:
             yield carryover_assumption(self.estimator.carryover)
         yield _METHODS[self.question.method]
+        if self.is_default and self.may_have_outliers:
+            yield (
+                "Holidays and outliers get less weight, so this is the effect in ordinary periods, and the arm did not"
+                " cause them."
+            )
 
     def warnings(self) -> Iterable[str]:
         first = self.panel.periods[self.before]
         yield from gap_warnings(self.coder, self.during, self.shares > 0, first)
         if self.is_default:
             yield from site_fit_warnings(self.coder, self.site_fit, self.during, first)
+        if self.contradiction is not None:
+            yield (
+                "The untreated sites moved from their own past too, in a way that the history did not foresee. The"
+                f" difference in differences is {self.contradiction[0, 0]:.4g}, and the interval was widened to hold"
+                " its limits. Prefer method='ols', and do not trust the sites' own effects."
+            )
 
     def result(self, estimate: Estimate, limits: Callable[[Noise, float], Array]) -> SiteEstimate:
         arms, rows = self.arms[:, self.before :][np.isfinite(self.during)], tuple[dict[str, Any], ...]()

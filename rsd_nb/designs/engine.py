@@ -119,6 +119,10 @@ class Engine(ABC):
         """Of all the units so far, in order, from their covariates and their `time_column`."""
         return self.places(table)
 
+    def taken_places(self, tally: Tally) -> Places | None:
+        """The same in any order, if the tally knows them."""
+        return None
+
     def unit_names(self, table: Table) -> list[str]:
         """The rows' names by their places."""
         raise NotImplementedError

@@ -32,7 +32,10 @@ def randomization_summary(observed: Array, replayed: Array, level: float = 0.95)
     outside = int(np.floor((1 - level) / 2 * total + 1e-9)) - ties
     low, high = (crossings[outside], crossings[-1 - outside]) if outside >= 0 else (-np.inf, np.inf)
     se = crossings.std() if len(crossings) > 1 else np.inf
-    return np.array([statistic / unit_effect, se, low, high, min(p_value, 1)])
+    estimate = statistic / unit_effect
+    if not low <= estimate <= high:  # the replays are far from centred, so take the effect that they find most typical
+        estimate = np.median(crossings)
+    return np.array([estimate, se, low, high, min(p_value, 1)])
 
 
 def advised_randomness(n: int) -> float:

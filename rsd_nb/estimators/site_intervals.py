@@ -153,7 +153,7 @@ class SiteFit:
         spread = max(self.effects.estimates[self.counted].var(ddof=1) - noise, 0)
         return float(spread * ((self.counted_shares - self.shares / self.shares.sum()) ** 2).sum())
 
-    @property
+    @cached_property
     def mean_effect(self) -> TMixture:
         factor, df = self.placebos.factor(self.weights, self.counted)
         if np.isnan(factor):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from .pairs import other_arms, pair_signs
+from .pairs import as_first, other_arms, pair_signs
 from .results import Fit, TMixture, widen_limits
 from .shrinkage import Blocks, Shrinkage
 
@@ -96,6 +96,15 @@ class SizeModel:
             beta[:, of_arms] -= constants
         return fit
 
+    def _has_other_clear_effect(self, shrinkage: Shrinkage, units: Units, logs: Array) -> Array:
+        is_clear, times = np.zeros(len(logs), bool), np.arange(logs.shape[1])
+        for treatment in range(2, int(units.arms.max()) + 1):
+            arms = as_first(units.arms, treatment)
+            blocks, basis = _blocks_with_logs(shrinkage, units._replace(arms=arms)), shrinkage.basis(units.phi, arms)
+            effect, _ = shrinkage.average(blocks, basis, logs, shrinkage.noise_models(arms, times))
+            is_clear |= np.abs(effect.mean) > self.clear_effect * effect.se
+        return is_clear
+
     def is_favoured(self, shrinkage: Shrinkage, units: Units, additive_evidence: Array) -> Array:
         """For each run, whether to use this model and not the additive one."""
         _, phi, arms, y = units
@@ -107,6 +116,8 @@ class SizeModel:
         variance_per_noise = 1 / (arms == 1).sum(axis=1) + 1 / (arms == -1).sum(axis=1)
         unexplained = on_logs.se**2 / variance_per_noise / (typical * logs).var(axis=1)
         matters = (log_evidence > root_evidence) | (np.abs(on_logs.mean) > self.clear_effect * on_logs.se)
+        if not matters.all():
+            matters |= self._has_other_clear_effect(shrinkage.with_equal_noise(), units, logs)
         margin = np.where(logs.std(axis=1) > self.wide_spread, -self.least_evidence, self.least_evidence)
         return (log_evidence > additive_evidence + margin) & (unexplained < self.most_unexplained) & matters
 

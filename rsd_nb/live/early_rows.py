@@ -14,7 +14,7 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.inputs import listing
 from .record import Record
-from .roster import Roster, Rows
+from .roster import Roster, Rows, given_time
 from ..tables.clock import HOUR
 from ..tables.zones import are_british_midnights
 
@@ -51,6 +51,9 @@ def _in_nearest_periods(roster: Roster, rows: Rows, instants: Array, moved: Arra
 
 def as_placed_before(roster: Roster, rows: Rows, assigning: bool) -> tuple[Rows, list[str]]:
     """The rows, with those moved that the old rule must still place, and a warning if the two rules differ."""
+    ends = [roster.row(0), roster.row(len(roster) - 1)] if len(roster) and roster.engine.has_schedule else []
+    if all(given_time(roster.engine, row) for row in ends):  # an older release wrote neither, so it wrote none
+        return rows, []
     clock, early = roster.engine.period_clock, _early(roster)
     if not early.any() or clock is None or roster.places is None or (times := rows.table.get(clock.column)) is None:
         return rows, []
@@ -82,7 +85,7 @@ def _dated_elsewhere(roster: Roster) -> Array:
     clock = roster.engine.period_clock
     assert clock and roster.places
     instants = roster.column(roster.times).instants()
-    instants = np.where(np.isnan(instants), roster.column(roster.names).named_instants(anywhere=True), instants)
+    instants = np.where(np.isnan(instants), roster.column(roster.names.all).named_instants(anywhere=True), instants)
     ticks = roster.places.ticks
     moved = (clock.nearest_ticks(instants) == ticks) & (clock.ticks_of(instants) != ticks)
     is_british = are_british_midnights(np.r_[instants[np.isfinite(instants)], clock.origin])
@@ -106,7 +109,7 @@ def _sites_outcomes(record: Record) -> Iterator[pd.DataFrame]:
 
 def _shared_periods(roster: Roster) -> list[str]:
     keys = pd.Series(roster.keys, dtype=object)
-    shared = np.array(roster.names, object)[keys.notna() & keys.duplicated(keep=False)]
+    shared = np.array(roster.names.all, object)[keys.notna() & keys.duplicated(keep=False)]
     note = (
         f"The units {listing(shared, _NAMED)} share periods, but a period should have one unit. Each is analysed as a"
         " period of its own, so the estimate is wrong if they stand for the same one."
@@ -116,7 +119,7 @@ def _shared_periods(roster: Roster) -> list[str]:
 
 def misplaced(record: Record) -> tuple[Array, list[str]]:
     """The positions of the units whose outcomes must be left out, and the warnings."""
-    roster, names = record.roster, np.array(record.roster.names, object)
+    roster, names = record.roster, np.array(record.roster.names.all, object)
     if not _early(roster).any():
         return np.zeros(0, int), _shared_periods(roster)
     shifted, left_over, notes = list[int](), list[int](), []

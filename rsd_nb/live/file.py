@@ -6,12 +6,15 @@ __all__ = ['ExperimentFile']
 # %% ../../nbs/internals/live/file.ipynb #fa2d3f18
 import os
 import sqlite3
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from ..bandit.allocation import Tally
 from ..core.inputs import InputError, listing
 from ..designs.enrolment import Enrolment, plan_batches
 from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome
@@ -23,10 +26,11 @@ from .intake import Units
 from .record import Events, Record
 from .roster import Identity, Roster, Rows
 from .slips import covariate_doubts, outcome_doubts
+from .stored_names import Opener, StoredNames
 from ..storage.database import FORMAT_VERSION, format_version, read_packed, transaction, write_packed
 from ..storage.documents import read_file, read_state, upgrade
 from ..storage.events import append_event, events
-from ..storage.ledger import Assignment, Outcome, append, arms_at, assignments, next_key, now, outcomes
+from ..storage.ledger import Assignment, Outcome, append, assignments, next_key, now, outcomes
 from ..storage.packing import damaged
 from ..tables.names import find_name
 from ..tables.table import Table
@@ -73,18 +77,22 @@ class ExperimentFile:
         for event in happened:
             append_event(db, to_record(event))
 
-    def _roster(self, db: sqlite3.Connection) -> Roster:
-        return Roster(db, self.design.engine, self.events.habits.reading)
+    def _roster(self, db: sqlite3.Connection, tally: Tally | None = None, lasting: bool = False) -> Roster:
+        """A `lasting` one outlives this transaction, and opens its own."""
+        opened = partial(transaction, self.path) if lasting else partial(nullcontext, db)
+        names = StoredNames(cast(Opener, opened), next_key(db, "assignments"))
+        return Roster(names, self.design.engine, self.events.habits.reading, tally)
 
     def roster(self) -> Roster:
         with transaction(self.path) as db:
             self._refresh(db)
-            return self._roster(db)
+            tally = from_record(read_state(db, self._file)) if self.design.engine.has_schedule else None
+            return self._roster(db, tally, lasting=True)
 
     def _enrol(
         self, db: sqlite3.Connection, enrolment: Enrolment, roster: Roster, fresh: Units, together: bool
-    ) -> list[str]:
-        """Store new units, and return any doubts about them."""
+    ) -> tuple[list[int], list[str]]:
+        """Store new units, and return their arms and any doubts about them."""
         first, engine = enrolment.assigned, enrolment.engine
         notes = intake.near_names(roster, fresh.names)
         notes += covariate_doubts(engine.history_margins(), fresh.coded, fresh.names)
@@ -96,29 +104,35 @@ class ExperimentFile:
         self._note(db, *batches)
         if fresh.incomplete.any():
             self._note(db, IncompleteUnits(tuple((first + np.flatnonzero(fresh.incomplete)).tolist())))
+        time = now()
         for row, (name, given) in enumerate(zip(fresh.names, fresh.given, strict=True)):
-            append(db, Assignment(first + row, name, given, arms[row], now()))
+            append(db, Assignment(first + row, name, given, arms[row], time))
         write_packed(db, "state", to_record(enrolment.tally))
-        return notes
+        return arms, notes
 
     def assign(
         self, rows: Rows, together: bool = False, allow_incomplete: bool = False
     ) -> tuple[list[str], list[int], list[str]]:
         """Each row's name and arm, and the warnings."""
         with transaction(self.path, write=True) as db:
-            enrolment, roster = self._resume(db), self._roster(db)
+            enrolment = self._resume(db)
+            roster = self._roster(db, enrolment.tally)
             identity, notes = roster.identify(rows, assigning=True), intake.unreadable_times(roster.engine, rows)
             units = intake.read_units(roster.engine, rows, identity.names, allow_incomplete)
-            intake.check_arrivals(db, roster, rows, identity, units, self.events.corrected)
+            intake.check_arrivals(roster, rows, identity, units, self.events.corrected)
+            new_arms: list[int] = []
             if len(identity.fresh):
-                notes += self._enrol(db, enrolment, roster, units.take(identity.fresh), together)
-            return identity.names, arms_at(db, identity.positions.tolist()), notes
+                new_arms, doubts = self._enrol(db, enrolment, roster, units.take(identity.fresh), together)
+                notes += doubts
+            stored = len(roster)
+            arms = [roster.row(at).arm if at < stored else new_arms[at - stored] for at in identity.positions.tolist()]
+            return identity.names, arms, notes
 
     def correct(self, name: str, changes: Table) -> None:
         with transaction(self.path, write=True) as db:
             self._refresh(db)
             roster = self._roster(db)
-            stored = assignments(db, roster.names[roster.find(name)])[0]
+            stored = roster.row(roster.find(name))
             current = self.events.corrected.get(stored.position, stored.covariates)
             if (values := intake.changed_covariates(self.design.engine, current, changes)) != current:
                 self._note(db, CovariateChange(stored.position, values, now()))
@@ -158,7 +172,8 @@ class ExperimentFile:
                 f"Unit {names[0]!r} is new, so it needs the covariate {listing(lacking)}. Add that column, or assign"
                 " it first."
             )
-        return self._enrol(db, self._resume(db), roster, intake.read_units(engine, rows.take(fresh), names), False)
+        units = intake.read_units(engine, rows.take(fresh), names)
+        return self._enrol(db, self._resume(db), roster, units, together=False)[1]
 
     def record(self, rows: Rows, correct: bool, points_assumed: bool) -> list[str]:
         """Store the rows' outcomes, and return the warnings."""
@@ -172,7 +187,7 @@ class ExperimentFile:
                 notes += outcome_doubts(self.events.habits.outcome_range, identity.names, values[None], points_assumed)
             if len(again := np.array(identity.names, object)[identity.second_passes]):
                 notes.append(f"The clocks go back, so {listing(again)} has two rows. The second was left out.")
-            notes += intake.other_arms(engine, rows, identity.names, np.array(arms_at(db, identity.positions.tolist())))
+            notes += intake.arm_mismatches(db, engine, rows, identity)
             new, changes = {}, []
             for label, column in values.items():
                 new[label], changed = intake.new_outcomes(db, rows, identity, column, label, named)
@@ -196,4 +211,6 @@ class ExperimentFile:
             reported = outcomes(db, named=self.events.names)
             if len(rows) != enrolment.assigned or len(reported) != next_key(db, "outcomes"):
                 raise damaged("rows are missing")
-            return Record(self.design, enrolment.seed, rows, reported, self.events, self._roster(db))
+            roster = self._roster(db, lasting=True)
+            roster.hold(rows)
+            return Record(self.design, enrolment.seed, rows, reported, self.events, roster)

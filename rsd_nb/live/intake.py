@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['near_names', 'Units', 'read_units', 'check_arrivals', 'unreadable_times', 'changed_covariates', 'label_of',
-           'outcome_name', 'new_outcomes', 'check_not_finer', 'other_arms']
+           'outcome_name', 'new_outcomes', 'check_not_finer', 'arm_mismatches']
 
 # %% ../../nbs/internals/live/intake.ipynb #cd02e3fb
 import json
@@ -18,15 +18,15 @@ from ..designs.arrivals import filled
 from ..designs.engine import Engine
 from ..designs.events import NamedOutcome
 from ..features.gaps import gaps_in
-from .roster import Identity, Roster, Rows
-from ..storage.ledger import DENOMINATOR, assignments, outcomes
+from .roster import Identity, Roster, Rows, given_time
+from ..storage.ledger import DENOMINATOR, assignment_at, next_key, outcomes
 from ..tables.habits import Reading
 from ..tables.names import case_twins, find_name, matching_names, tidy
 from ..tables.table import Table
 
 # %% ../../nbs/internals/live/intake.ipynb #eca7eb07
 def near_names(roster: Roster, names: Collection[str]) -> list[str]:
-    pairs = [f"{name!r} and {other!r}" for name, other in case_twins(roster.names, names)[:3]]
+    pairs = [f"{name!r} and {other!r}" for name, other in case_twins(roster.names.in_any_case(names), names)[:3]]
     return [f"The names {'; '.join(pairs)} differ only in letter case, and count as separate units."] if pairs else []
 
 
@@ -82,17 +82,17 @@ def _check_repeat(engine: Engine, units: Units, row: int, at: str, versions: Seq
         raise InputError(f"Unit {name!r}{at} was already given, so its arm cannot be fixed now.")
 
 
-def check_arrivals(
-    db: sqlite3.Connection, roster: Roster, rows: Rows, identity: Identity, units: Units, corrected: Mapping[int, str]
-) -> None:
+def check_arrivals(roster: Roster, rows: Rows, identity: Identity, units: Units, corrected: Mapping[int, str]) -> None:
     """New units must come in turn, and the others as they were first given."""
-    engine, first = roster.engine, len(roster.names)
+    engine, first = roster.engine, len(roster)
     if len(identity.fresh):
-        previous = roster.column(roster.times[-1:]) if roster.rows else None
+        previous = (
+            roster.column([given_time(engine, roster.row(first - 1))]) if first and engine.place_columns else None
+        )
         engine.check_order(rows.table.take(identity.fresh), first, previous)
     for row in np.setdiff1d(np.flatnonzero(~identity.second_passes), identity.fresh):
         if (position := identity.positions[row]) < first:
-            stored = assignments(db, roster.names[position])[0]
+            stored = roster.row(position)
             versions, arm = [stored.covariates, corrected.get(position, stored.covariates)], float(stored.arm)
         else:
             versions, arm = [units.given[earlier := identity.fresh[position - first]]], units.fixed[earlier]
@@ -211,7 +211,7 @@ def check_not_finer(rows: Rows, identity: Identity, values: Array) -> None:
         )
 
 
-def other_arms(engine: Engine, rows: Rows, names: Sequence[str], arms: Array) -> list[str]:
+def arm_mismatches(db: sqlite3.Connection, engine: Engine, rows: Rows, identity: Identity) -> list[str]:
     """A warning if the table lists arms that are not the record's."""
     if (column := rows.table.get("arm")) is None or find_name(engine.coder.names, "arm"):
         return []
@@ -219,7 +219,8 @@ def other_arms(engine: Engine, rows: Rows, names: Sequence[str], arms: Array) ->
         listed = engine.read_arms(column, may_be_free=True)
     except InputError:  # the user's own words for them
         return []
-    wrong = np.array(names, object)[(listed != 0) & (listed != arms)]
+    given = np.flatnonzero((listed != 0) & (identity.positions < next_key(db, "assignments")))
+    wrong = [identity.names[row] for row in given if listed[row] != assignment_at(db, identity.positions[row]).arm]
     note = (
         f"The column 'arm' differs from the design's arms for {listing(wrong)}. The design's are kept, so the estimate"
         " is wrong if the others ran. Check that the table belongs to this experiment."

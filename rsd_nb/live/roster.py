@@ -5,7 +5,6 @@ __all__ = ['Rows', 'given_time', 'Place', 'Identity', 'Roster']
 
 # %% ../../nbs/internals/live/roster.ipynb #d818261c
 import json
-import sqlite3
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,10 +13,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..bandit.allocation import Tally
 from ..core.arrays import Array
 from ..core.inputs import InputError
 from ..designs.engine import Engine, Places
-from ..storage.ledger import Assignment, assignments, positions_with_outcomes
+from .stored_names import StoredNames
+from ..storage.ledger import Assignment, assignment_at, assignments, positions_with_outcomes
 from ..tables.clock_changes import clocks_go_back
 from ..tables.columns import Column
 from ..tables.habits import Reading
@@ -98,21 +99,36 @@ class Identity(NamedTuple):
 
 
 class Roster:
-    """The units so far. Only their names are read, unless the design's units are periods."""
+    """The units so far. Each fact about them is read from the file when it is first needed."""
 
-    def __init__(self, db: sqlite3.Connection, engine: Engine, reading: Reading) -> None:
-        self.engine, self.reading = engine, reading
-        self.rows = assignments(db) if engine.place_columns else []
-        self.recorded = positions_with_outcomes(db) if engine.place_columns else []
-        self.names = [name for (name,) in db.execute("SELECT unit FROM assignments ORDER BY position")]
-        self.positions = {name: position for position, name in enumerate(self.names)}
+    def __init__(self, names: StoredNames, engine: Engine, reading: Reading, tally: Tally | None) -> None:
+        self.names, self.engine, self.reading, self.tally = names, engine, reading, tally
+
+    def __len__(self) -> int:
+        return self.names.count
 
     def __contains__(self, name: object) -> bool:
         """Whether a unit or a site has this name."""
-        return name in self.positions or self.engine.has_schedule and name in self.engine.coder.levels[0]
+        is_site = self.engine.has_schedule and name in self.engine.coder.levels[0]
+        return is_site or self.names.position(str(name)) is not None
 
     def position(self, name: str) -> int | None:
-        return next((self.positions[spelt] for spelt in spellings(name) if spelt in self.positions), None)
+        return next((found for found in map(self.names.position, spellings(name)) if found is not None), None)
+
+    def row(self, position: int) -> Assignment:
+        with self.names.opened() as db:
+            return assignment_at(db, position)
+
+    def hold(self, rows: list[Assignment]) -> None:
+        """Take all the rows from a caller that has read them."""
+        self.rows, self.names.all = rows if self.engine.place_columns else [], [row.unit for row in rows]
+
+    @cached_property
+    def rows(self) -> list[Assignment]:
+        if not self.engine.place_columns:
+            return []
+        with self.names.opened() as db:
+            return assignments(db)[: len(self)]
 
     def column(self, values: Sequence[str | None], name: str | None = None) -> Column:
         return Column(pd.Series(values, dtype=object, name=name or self.engine.time_column), self.reading)
@@ -130,19 +146,39 @@ class Roster:
             cells = zip(*(json.loads(row.covariates)[:2] for row in self.rows), strict=True)
             columns = tuple(map(self.column, cells, engine.place_columns))
         else:
-            is_named = np.isfinite(self.column(self.names).named_instants()) & engine.counts_repeated_hour
-            units = zip(self.times, self.names, is_named, strict=True)
+            is_named = np.isfinite(self.column(self.names.all).named_instants()) & engine.counts_repeated_hour
+            units = zip(self.times, self.names.all, is_named, strict=True)
             columns = (self.column([time or (name if is_time else None) for time, name, is_time in units]),)
         return engine.stored_places(Table(columns, len(self.rows)))
 
     @cached_property
     def keys(self) -> list[Place | None]:
-        return _keys(self.engine, self.places, len(self.names))
+        return _keys(self.engine, self.places, len(self))
+
+    @cached_property
+    def taken(self) -> Places | None:
+        """The `places` in any order, which a tally may know without a row being read."""
+        return (self.tally and self.engine.taken_places(self.tally)) or self.places
 
     @property
     def ticks(self) -> Array:
         """Of the units whose period is known."""
-        return np.zeros(0) if self.places is None else self.places.ticks[np.isfinite(self.places.ticks)]
+        return np.zeros(0) if self.taken is None else self.taken.ticks[np.isfinite(self.taken.ticks)]
+
+    def holders(self, wanted: Places | None) -> dict[Place, int]:
+        """The position of the first unit in each place, if any of those `wanted` may be taken."""
+        if wanted is None or self.taken is None:
+            return {}
+        is_near = np.isin(self.taken.ticks, wanted.ticks) & np.isin(self.taken.sites, wanted.sites)
+        if not is_near.any():
+            return {}
+        return {key: position for position, key in reversed(list(enumerate(self.keys))) if key}
+
+    @cached_property
+    def recorded(self) -> list[int]:
+        """The positions of the units that have an outcome."""
+        with self.names.opened() as db:
+            return [position for position in positions_with_outcomes(db) if position < len(self)]
 
     def has_outcome(self, rows: Rows) -> Array:
         """For each row, whether the unit of its period has one."""
@@ -175,12 +211,9 @@ class _Matching:
         self.engine, self.rows, self.assigning = roster.engine, rows, assigning
         self.places = rows.places(self.engine)
         self.second_passes = np.zeros(len(rows), bool) if self.places is None else self.places.second_passes
-        self.stored = len(roster.names)
-        self.names, self.keys, self.by_name = list(roster.names), list(roster.keys), dict(roster.positions)
-        self.by_place: dict[Place, int] = {}
-        for position, key in enumerate(self.keys):
-            if key:
-                self.by_place.setdefault(key, position)
+        self.roster, self.by_place = roster, roster.holders(self.places)
+        self.new_positions: dict[str, int] = {}
+        self.new_units: list[tuple[str, Place | None]] = []
         self.fresh: list[int] = []
         self.clashes: list[str] = []
 
@@ -192,13 +225,26 @@ class _Matching:
         return np.isfinite(units.named_instants())
 
     def _add(self, row: int, name: str, key: Place | None) -> int:
-        position = self.by_name[name] = len(self.names)
+        position = self.new_positions[name] = len(self.roster) + len(self.fresh)
         if key:
             self.by_place[key] = position
         self.fresh.append(row)
-        self.names.append(name)
-        self.keys.append(key)
+        self.new_units.append((name, key))
         return position
+
+    def _name_at(self, position: int) -> str:
+        stored = len(self.roster)
+        return self.roster.names[position] if position < stored else self.new_units[position - stored][0]
+
+    def _key_at(self, position: int) -> Place | None:
+        stored = len(self.roster)
+        return self.roster.keys[position] if position < stored else self.new_units[position - stored][1]
+
+    def _named(self, name: str) -> int | None:
+        for spelt in spellings(name):
+            if (position := self.new_positions.get(spelt, self.roster.names.position(spelt))) is not None:
+                return position
+        return None
 
     def _is_repeated_hour(self, row: int) -> bool:
         return self.engine.counts_repeated_hour and self.places is not None and clocks_go_back(self.places.hourly[row])
@@ -212,18 +258,18 @@ class _Matching:
             if key not in self.by_place:
                 return self._add(row, name, key)
         if self.assigning and not (self._is_named_by_time[row] or self.second_passes[row]):
-            holder = self.names[self.by_place[key]]
+            holder = self._name_at(self.by_place[key])
             self.clashes.append(f"There is already a unit, {holder!r}, for the period of {name!r}{self.rows.at(row)}.")
             return self._add(row, name, key)
         return self.by_place[key]
 
     def _position(self, row: int, name: str, key: Place | None) -> int:
-        position = next((self.by_name[spelt] for spelt in spellings(name) if spelt in self.by_name), None)
+        position = self._named(name)
         if position is None:
             return self._of_new_name(row, name, key)
         if key is None:
             return position
-        own = self.keys[position]
+        own = self._key_at(position)
         if key.second_pass and own == key._replace(second_pass=False):
             return self._of_new_name(row, f"{name} again", key)
         if self.rows.units is None and key in self.by_place:
@@ -239,8 +285,8 @@ class _Matching:
         positions = np.array([self._position(row, given[row], keys[row]) for row in range(len(rows))], int)
         shown = list(given)
         for row in range(len(rows)) if rows.units is None else self.fresh:
-            shown[row] = self.names[positions[row]]
+            shown[row] = self._name_at(positions[row])
         left_out = self.second_passes
         if engine.counts_repeated_hour:  # there a second pass is a unit, if it is being assigned or has been
-            left_out = left_out & (positions >= self.stored) & (not self.assigning)
+            left_out = left_out & (positions >= len(self.roster)) & (not self.assigning)
         return Identity(positions, shown, np.array(self.fresh, int), left_out, self.clashes)

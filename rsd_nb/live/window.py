@@ -26,7 +26,7 @@ def _span_so_far(roster: Roster) -> tuple[float, float] | None:
     ticks = roster.ticks
     if roster.engine.has_schedule:
         return roster.engine.span(int(ticks.min()) if len(ticks) else None)
-    return (ticks.min(), ticks.max() if len(roster.names) == roster.engine.n else np.inf) if len(ticks) else None
+    return (ticks.min(), ticks.max() if len(roster) == roster.engine.n else np.inf) if len(ticks) else None
 
 
 def dated_schedule(roster: Roster, table: Table, history_end: float | None) -> tuple[Table, list[str]]:

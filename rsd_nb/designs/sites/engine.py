@@ -117,6 +117,11 @@ class SiteEngine(Engine):
         instants = table.column(self.time_column, "time column").instants(self.period_clock.dated)
         return Places(sites, self.period_clock.ticks_of(instants), self.period_clock.hourly(instants))
 
+    def taken_places(self, tally: Tally) -> Places:
+        sites, places = np.nonzero(tally.memory["assigned_cells"])
+        ticks = self.coder.timetable.ticks(int(tally.memory["first_period"][0]) + np.arange(self.periods))
+        return Places(sites, ticks[places].astype(float), np.full(len(sites), np.nan))
+
     def span(self, first: int | None) -> tuple[int, int] | None:
         timetable, start = self.coder.timetable, self.start
         if start is None and first is not None:

@@ -17,7 +17,7 @@ from ...analysis.independent import Independent
 from ...analysis.join import Trial, summarize
 from ...analysis.noise import OutcomeSettings
 from ...analysis.question import Question, Runs, in_batches
-from ...analysis.refusals import refusal
+from ...analysis.refusals import randomness_advice, refusal
 from ...bandit.joint import QUICK_SEARCH, JointSearch
 from ...core.arrays import Array
 from ...core.coins import Dice
@@ -25,7 +25,7 @@ from ...core.inputs import check_count, check_seed
 from ..engine import Batch, Engine, Observations
 from ..enrolment import replay
 from ..observations import read_run
-from ...estimators.randomization import RandomizationTest, advised_randomness
+from ...estimators.randomization import RandomizationTest
 from ...estimators.shrinkage import Shrinkage
 from ...estimators.sizes import SizeModel
 from ...features.coding import Coder
@@ -102,8 +102,7 @@ class RegressionEngine(Engine):
     def redraw(self, coded: Array, arms: Array, batches: Sequence[Batch], question: Question) -> Array:
         """Other arms that the design might have given these units. Any that were fixed stay."""
         if self.is_deterministic:
-            advice = f"Plan with randomness={advised_randomness(self.n):g} or more, or use the default method."
-            raise refusal("randomization, without randomness", advice)
+            raise refusal("randomization, without randomness", randomness_advice(self.n))
         count = check_count("replays", question.replays, 39, 10**8 // len(coded))
         dice = Dice(check_seed(question.seed))
         if batches:

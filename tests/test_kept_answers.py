@@ -1,0 +1,61 @@
+"""Each answer of version 0.5.0 is still given, or was corrected for a reason that is checked here."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from answers import DESIGNS, answers
+from conftest import Sample
+
+import rsd_nb as rsd
+from rsd_nb.worlds.panels import long_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning")
+SAVED = json.loads((Path(__file__).parent / "format_2" / "answers.json").read_text())
+
+
+def check_correction(name, case, old, new):
+    """Yes/no outcomes were taken for continuous ones. The estimate stays, and the limits are a rate's."""
+    _, *counts, ate, _, low, high, p_value = old[:8]
+    scale, *new_counts, new_ate, _, new_low, new_high, new_p = new[:8]
+    assert (scale, new_counts) == ("yes/no", counts) and new_high - new_low > 0.005
+    if case.startswith("zeros") and "randomization" not in case:
+        assert (new_ate, new_p) == (0, 1)  # a site's usual calendar used to leave a trace
+    elif name.startswith("sites") and "shrinkage" in case:
+        assert new_low < ate < new_high  # a rare yes is no longer discounted, as the next test shows
+    else:
+        assert new_ate == pytest.approx(np.clip(ate, -1, 1), rel=1e-5, abs=1e-9)
+    if "randomization" in case:  # the test is exact, so only its interval may grow
+        assert new_p == pytest.approx(p_value) and new_low <= low + 1e-6 and high - 1e-6 <= new_high
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_an_answer_is_the_same_or_a_correction_for_yes_no_outcomes(name, tmp_path):
+    found = answers(name, tmp_path)
+    assert len(SAVED[name]) >= 10
+    for case, treatments in SAVED[name].items():
+        for old, new in zip(treatments, found[case], strict=True):
+            if old[0] == "additive" and case.startswith(("yes/no", "rare yes", "zeros")):
+                check_correction(name, case, old, new)
+            else:
+                assert new[0] == old[0] and new[1:] == pytest.approx(old[1:], rel=1e-5, abs=1e-9), case
+
+
+def test_a_rare_yes_is_no_outlier_at_sites():
+    table = long_table(1.0 * (np.random.default_rng(0).random((6, 210)) < 0.02))
+    design, units = rsd.plan_sites(table[:-168], 28, carryover=0, solver="alternation"), table[-168:]
+    arms = design.allocate(units, seed=1)
+    first_treated_days = (arms > 0) & (np.arange(168) < 12)
+    assert design.estimate(units, arms, 1.0 * first_treated_days).ate == pytest.approx(1 / 14, rel=0.35)
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), [("units-sized", "ols"), ("sites-coin", "shrinkage"), ("days-dp-rank", "shrinkage")]
+)
+def test_an_older_file_says_that_its_yes_no_limits_were_corrected(name, method, tmp_path):
+    sample = Sample(2, name, tmp_path)
+    design, count = rsd.load(sample.path), len(sample.units)
+    arms = design.allocate(sample.units, seed=3)
+    corrected, kept = (design.estimate(sample.units, arms, np.arange(count) % k, method) for k in (2, 3))
+    assert "corrects the one" in corrected.warnings[0] and "corrects" not in str(kept.warnings)
