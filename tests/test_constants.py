@@ -25,7 +25,61 @@ NOT_DECIDING = ("tables.", "storage.", "live.", "core.inputs", "analysis.refusal
 WORDS_ALONE = ("warnings", "check", "_check", "dominating_units", "advised_randomness", "cell_names", "describe")
 AXES = {"swapaxes", "moveaxis", "reshape", "round", "check_count", "check_between"}  # their numbers are no settings
 NO_CHOICE = {
-    "part of a formula": {},
+    "a half: a fair coin, equal arms, or the middle of a step": dict.fromkeys(
+        """
+        InformationCoin.chance NeymanDays.chance RandomSplit.draw SiteCoin.draw ScheduleRule._endings ScheduleRule.gap
+        Shrinkage.has_equal_noise WorkingModel.is_symmetric _noise_models mean_weights prefer_lower other_schedules
+        """.split(),
+        {0.5},
+    ),
+    "part of a formula": {
+        "RankSieve.__call__": {3},
+        "SampleBound._count_terms": {4},
+        "TMixture.limit": {0.5},
+        "actor_logits": {0.7978845608, 0.044715},
+        "lasting_variance": {4},
+        "skewness": {3},
+        "wilson_limits": {4},
+    },
+    "bits, labels or the number of groups": {
+        "Dice.from_coin": {53},
+        "_as_uniform": {11, 53},
+        "_walk": {4, 7},
+        "DriftBound._bands": {3},
+        "fit_outcomes": {3, 4},
+        "JointSearch.__call__": {"FREE"},
+        "joint_arms": {"FREE"},
+    },
+    "the accuracy of a solver, or a stand-in for a flat prior": {
+        "TMixture.limit": {1e-4, 50},
+        "_z_at_zero": {200, 45},
+        "family_error": {48, 96, 1e-4},
+        "single_level": {1.01},
+        "SiteEffects.__init__": {1e-5},
+        "least_squares": {1e-3},
+        "PeriodEstimator.outliers": {1e3},
+        "Placebos.unusual_periods": {1e4},
+    },
+    "how much is held in memory, or what is refused": {
+        "FeatureSpace.__call__": {"_BLOCK"},
+        "_walk": {1024},
+        "RegressionEngine.redraw": {"_REPLAYS_AT_ONCE", 10, 8},
+        "other_schedules": {10, 6},
+        "SiteEngine._past_before": {"FEWEST_PERIODS"},
+    },
+    "a default, in place of which the user's value or the file's is passed": {
+        "BaseDesign.estimate": {0.95, 1999},
+        "Question.__post_init__": {"level"},
+        "Question.outcome_level": {"level"},
+        "TMixture.summary": {0.95},
+        "randomization_summary": {0.95},
+        "SiteModel.calendar_changes": {"settings"},
+        "actor_logits": {"INPUT_LIMIT"},
+        "joint_features": {"LINEAR_PENALTY"},
+        "prefer_lower": {"TIE"},
+        "linearize": {1e-3},
+        "own_ratios": {1e-3},
+    },
 }
 
 
@@ -51,6 +105,11 @@ def takes_defaults(call, cls):
     return any(has_numbers(field.default) for field in left)
 
 
+def is_saved_field(owner, name):
+    saved = [cls for cls in CLASSES.values() if owner and issubclass(cls, owner)]
+    return any(name == field.name for cls in saved for field in fields(cls))
+
+
 def constants_in(source, names, owner=None):
     """The numbers in a function, other than 0, 1 and 2, and the names by which it reaches any outside the file."""
     tree = ast.parse(textwrap.dedent(source)).body[0]
@@ -69,7 +128,7 @@ def constants_in(source, names, owner=None):
                 yield f"{cls.__name__}()"
         elif isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
             cls = owner if node.value.id == "self" else names.get(node.value.id)
-            is_saved = cls is owner and owner in CLASSES.values() and node.attr in owner.__dataclass_fields__
+            is_saved = node.value.id == "self" and is_saved_field(owner, node.attr)
             value = inspect.getattr_static(cls, node.attr, None) if isinstance(cls, type) else None
             if has_numbers(value) and not isinstance(value, bool) and value not in (0, 1) and not is_saved:
                 yield node.attr

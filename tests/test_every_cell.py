@@ -151,6 +151,8 @@ def test_simultaneous_intervals_share_the_error_among_outcomes(name, tmp_path):
     trial.assign_many(table)
     trial.record_many(table, outcome="y")
     at_once = trial.analyze(simultaneous=True, level=0.9)
+    rsd.write_report(trial, tmp_path / "a.html", at_once)
+    assert "Among many outcomes" not in (tmp_path / "a.html").read_text("utf-8")
     for outcome, result in {None: at_once, "visits": at_once.others["visits"]}.items():
         singles = trial.analyze(level=0.95, outcome=outcome).effects()
         for treatment, fit in result.effects().items():
@@ -204,3 +206,24 @@ def test_a_new_kind_of_outcome_needs_only_its_class(monkeypatch):
     for name, expected in by_hand.items():
         for fit, theirs in zip(estimate(name, "mean").effects().values(), expected.effects().values(), strict=True):
             assert fit.ci == pytest.approx(theirs.ci) and fit.scale == "capped" and "capped at 3" in fit.estimand
+
+
+def test_a_site_that_never_varies_gets_limits_on_the_scale_of_the_others():
+    design, units = experiment("sites", "yes/no")
+    y = units.y.where(units.place > 0, 0)
+    ones, hundreds = (design.estimate(units, "arm", scale * y).by_site.iloc[0] for scale in (1, 100))
+    assert hundreds.high == pytest.approx(100 * ones.high, rel=0.1)
+
+
+def test_an_unbounded_interval_names_its_cause():
+    design, units = experiment("three treatments", "mean")
+    fits = design.estimate(units, "arm", "y", "randomization", replays=39, simultaneous=True)
+    assert "needs at least 120 replays" in str(fits.warnings)
+
+
+def test_weights_that_favour_small_units_get_a_warning():
+    design, units = experiment("three treatments", "sizes")
+    by_size, unrelated = (
+        design.estimate(units, "arm", "y", "wls", weights=w) for w in (np.exp(-2 * units.x), "visits")
+    )
+    assert "weights favour" in str(by_size.warnings) and "weights favour" not in str(unrelated.warnings)

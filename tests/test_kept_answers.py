@@ -20,26 +20,38 @@ def check_correction(name, case, old, new):
     _, *counts, ate, _, low, high, p_value = old[:8]
     scale, *new_counts, new_ate, _, new_low, new_high, new_p = new[:8]
     assert (scale, new_counts) == ("yes/no", counts) and new_high - new_low > 0.005
-    if case.startswith("zeros") and "randomization" not in case:
+    if case.startswith("zeros"):
         assert (new_ate, new_p) == (0, 1)  # a site's usual calendar used to leave a trace
-    elif name.startswith("sites") and "shrinkage" in case:
-        assert new_low < ate < new_high  # a rare yes is no longer discounted, as the next test shows
+        return
+    if name.startswith("sites") and ("shrinkage" in case or new_ate == 0):
+        assert new_low < ate < new_high  # a rare yes is no longer discounted, and none at all shows no effect
     else:
         assert new_ate == pytest.approx(np.clip(ate, -1, 1), rel=1e-5, abs=1e-9)
     if "randomization" in case:  # the test is exact, so only its interval may grow
         assert new_p == pytest.approx(p_value) and new_low <= low + 1e-6 and high - 1e-6 <= new_high
 
 
+def check_shared_shift(case, old, new):
+    """These outcomes are unlike the past at every site. The interval now allows for such a shift."""
+    assert case.startswith(("skewed", "yes/no", "rare yes", "zeros")) and case.endswith("shrinkage"), case
+    (ate, _, low, high), (new_ate, _, new_low, new_high) = old[3:7], new[3:7]
+    assert new_ate == pytest.approx(ate) and new_low <= low + 1e-6 and high - 1e-6 <= new_high
+
+
 @pytest.mark.parametrize("name", DESIGNS)
-def test_an_answer_is_the_same_or_a_correction_for_yes_no_outcomes(name, tmp_path):
+def test_an_answer_is_the_same_or_a_known_correction(name, tmp_path):
     found = answers(name, tmp_path)
     assert len(SAVED[name]) >= 10
     for case, treatments in SAVED[name].items():
         for old, new in zip(treatments, found[case], strict=True):
-            if old[0] == "additive" and case.startswith(("yes/no", "rare yes", "zeros")):
-                check_correction(name, case, old, new)
+            if new[0] == old[0] and new[1:] == pytest.approx(old[1:], rel=1e-5, abs=1e-9):
+                continue
+            if name in ("sites-fixed", "sites-split"):
+                check_shared_shift(case, old, new)
             else:
-                assert new[0] == old[0] and new[1:] == pytest.approx(old[1:], rel=1e-5, abs=1e-9), case
+                assert case.startswith(("yes/no", "rare yes", "zeros")), case
+                assert old[0] == "additive" or name in ("days-whole", "days-washout")  # which saw only daily means
+                check_correction(name, case, old, new)
 
 
 def test_a_rare_yes_is_no_outlier_at_sites():

@@ -32,7 +32,7 @@ def test_no_events_in_a_small_arm_are_no_proof(no, yes):
     fit = design.estimate(units, arms, y)
     newcombe = confint_proportions_2indep(0, 30, 14, 270, method="newcomb")
     assert np.divide(fit.ci, yes - no) == pytest.approx(newcombe, abs=0.005) and fit.p_value > 0.2
-    assert fit.scale == "yes/no" and said(fit, "0 of 30 treated units and 14 of 270")
+    assert fit.scale == "yes/no" and said(fit, "0 of 30 treated outcomes and 14 of 270")
 
 
 def test_no_events_at_all_still_give_an_honest_interval():

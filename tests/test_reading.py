@@ -303,3 +303,9 @@ def test_statas_periods_are_dates(form, second, tmp_path):
     table = pd.DataFrame({"when": [first, first + 1, np.nan], "y": 1})
     pyreadstat.write_dta(table, str(tmp_path / "a"), variable_format={"when": form})
     assert rsd.read_table(tmp_path / "a").when[:2].tolist() == [pd.Timestamp("2020"), pd.Timestamp(second)]
+
+
+def test_a_long_table_shows_its_date_order_after_its_first_rows(tmp_path):
+    days = pd.date_range("2024-01-01", periods=20).repeat(400)
+    pd.DataFrame({"day": days.strftime("%d/%m/%Y"), "due": "02/03/2024"}).to_csv(tmp_path / "a.csv", index=False)
+    assert pd.Timestamp(rsd.read_table(tmp_path / "a.csv").due[0]) == pd.Timestamp("2024-03-02")

@@ -40,8 +40,8 @@ def test_the_effect_is_on_the_ratio_of_the_totals(method, more_visits):
     control = np.average(RATES, weights=SIZES)
     truth = np.average(RATES + GAINS, weights=SIZES * more_visits) - control
     assert fit.ci[0] < truth < fit.ci[1] and fit.scale == "ratio"
-    if method == "shrinkage":  # least squares takes the sites' effects to be equal, and these are not
-        assert fit.ate == pytest.approx(truth, abs=0.0015) and fit.control_mean == pytest.approx(control, abs=0.001)
+    assert fit.ate == pytest.approx(truth, abs=0.0015) and fit.control_mean == pytest.approx(control, abs=0.001)
+    if method == "shrinkage":
         assert (np.abs(fit.by_site.ate - GAINS) < 3 * fit.by_site.se).all() and fit.by_site.se.max() < 0.03
 
 
@@ -93,3 +93,18 @@ def test_the_commands_take_a_ratio_from_the_history_to_the_report(cli, tmp_path)
     assert set(result["others"]) == {"orders", "visits"}
     assert "orders per visits" in (tmp_path / "r.html").read_text("utf-8")
     assert "dp" in cli("compare past.csv --design t.rsd --replications 10 --designs dp")
+
+
+def test_another_denominator_is_not_compared_with_the_planned_ratios_past(tmp_path):
+    design = plan(switch=False)
+    trial, units = rsd.Experiment.create(tmp_path / "a.rsd", design, 1, guardrails=["area"]), run(design)
+    trial.record_many(units.assign(area=500))
+    with pytest.raises(rsd.InputError, match="compared with its past"):
+        trial.analyze(denominator="area")
+    for below, message in [("area", "compared with its past"), (0 * units.visits, "denominator above 0")]:
+        with pytest.raises(rsd.InputError, match=message):
+            design.estimate(units.assign(area=500), "arm", "orders", denominator=below)
+    absent = units.site[units.arm > 0].iloc[0]
+    fit = design.estimate(units[units.site != absent], "arm", "orders", denominator="visits")
+    assert "Control site" not in str(fit.warnings)
+    assert "28 site-periods have no outcome" in str(fit.warnings)

@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .checks import dominance_warnings
+from .checks import dominance_warnings, weight_warnings
 from .noise import Noise
 from .question import Runs
 from ..core.arrays import Array
@@ -68,13 +68,9 @@ class Independent(Noise):
         return self.shrinkage.serial is not None
 
     @property
-    def is_default(self) -> bool:
-        return self.question.method == "shrinkage"
-
-    @property
     def may_be_proportional(self) -> bool:
         is_additive = not self.shrinkage.model.interactive
-        return self.sizes is not None and self.is_default and is_additive and not self.is_consecutive
+        return bool(self.sizes and self.question.is_default and is_additive and not self.is_consecutive)
 
     @property
     def precisions(self) -> Array | None:
@@ -129,7 +125,7 @@ class Independent(Noise):
 
     @property
     def effect(self) -> TMixture:
-        return (self._by_shrinkage if self.is_default else self._by_least_squares)[0]
+        return (self._by_shrinkage if self.question.is_default else self._by_least_squares)[0]
 
     @property
     def evidence(self) -> Array:
@@ -141,7 +137,7 @@ class Independent(Noise):
 
     @property
     def pooled_effect(self) -> TMixture:
-        return self.posterior(self.shrinkage.with_equal_noise())[0] if self.is_default else self.effect
+        return self.posterior(self.shrinkage.with_equal_noise())[0] if self.question.is_default else self.effect
 
     def residuals(self) -> Array:
         sample = self.sample
@@ -149,14 +145,14 @@ class Independent(Noise):
 
     @property
     def jackknifed_effect(self) -> TMixture:
-        if self.is_consecutive or not self.is_default:
+        if self.is_consecutive or not self.question.is_default:
             return self.effect
         return allow_for_leverage(self.effect, self.residuals(), pair_signs(self.sample.arms))
 
     def limits(self, effect: TMixture, level: float) -> Array:
         """With skewed outcomes, a small arm's own spread is not trusted alone."""
         summary = effect.summary(level)
-        if self.sizes is None or self.shrinkage.has_equal_noise or not self.is_default:
+        if self.sizes is None or self.shrinkage.has_equal_noise or not self.question.is_default:
             return summary
         if not (is_skewed := np.abs(skewness(self.sample.y)) > self.sizes.skewness).any():
             return summary
@@ -202,7 +198,7 @@ class Independent(Noise):
             yield "The effect is linear in the covariates."
         else:
             yield "The effect is about the same for all units."
-        if self.shrinkage.space.coder.names and self.is_default:
+        if self.shrinkage.space.coder.names and self.question.is_default:
             yield "The outcome is a smooth function of the covariates plus noise."
         elif self.shrinkage.space.coder.names:
             yield "The outcome is linear in the covariates. If not, a balancing design makes this interval too wide."
@@ -210,9 +206,11 @@ class Independent(Noise):
     def warnings(self) -> Iterable[str]:
         if not self.is_determined[0]:
             yield _UNDETERMINED
+        if self.units.weights is not None and self.precisions is not None:
+            yield from weight_warnings(self.sample.y[0], self.precisions[0])
 
     def influence_warnings(self) -> Iterable[str]:
         signs = pair_signs(as_first(self.units.arms[0], self.treatment)) * np.isfinite(self.units.y[0])
         in_pair = signs[self.sample.positions] != 0
-        residuals = (lambda: self.residuals()[0, in_pair]) if self.is_default else None
+        residuals = (lambda: self.residuals()[0, in_pair]) if self.question.is_default else None
         return dominance_warnings(self.units.y[0], signs, self.noun, residuals)

@@ -15,7 +15,7 @@ import numpy as np
 from .question import Question, Runs
 from ..core.arrays import Array
 from ..estimators.pairs import as_first, pair_signs
-from ..estimators.proportions import ScoreLimits
+from ..estimators.proportions import ScoreLimits, no_and_yes
 from ..estimators.results import Estimate, Fit, TMixture
 from ..features.ratios import linearize
 
@@ -70,6 +70,11 @@ class Noise(ABC):
     def y(self) -> Array:
         """(runs, outcomes)."""
         return self.runs.y.reshape(len(self.runs.y), -1)
+
+    @property
+    def two_values(self) -> tuple[Array, Array]:
+        """Those that would stand for no and for yes in each run."""
+        return no_and_yes(self.y)
 
     @property
     def is_compared(self) -> Array:

@@ -14,7 +14,7 @@ from .independent import Independent
 from .noise import Noise
 from ..core.arrays import BOTH_ARMS, Array
 from ..estimators.influence import wider_of
-from ..estimators.proportions import is_yes_no, no_and_yes
+from ..estimators.proportions import is_yes_no
 from ..estimators.results import Fit, TMixture
 from ..estimators.sizes import Units
 
@@ -62,7 +62,7 @@ class YesNo(Mean):
         return replace(noise, may_have_outliers=False)
 
     def _score_limits(self, noise: Noise, effect: TMixture, level: float) -> Array:
-        no, yes = no_and_yes(noise.y)
+        no, yes = noise.two_values
         is_yes, step = noise.y == yes[:, None], yes - no
         *limits, p_value = noise.settings.score_limits(effect.over(step), noise.signs, is_yes, level, noise.cluster)
         return np.vstack([step * limits, p_value])
@@ -71,11 +71,14 @@ class YesNo(Mean):
         return self._score_limits(noise, noise.pooled_effect, level)
 
     def tested_limits(self, noise: Noise, tested: Array, level: float) -> Array:
-        if not noise.settings.score_limits.are_few(noise.signs, noise.y == no_and_yes(noise.y)[1])[0]:
+        if not noise.settings.score_limits.are_few(noise.signs, noise.y == noise.two_values[1])[0]:
             return tested
         ate, _, low, high, p_value = tested
         unadjusted = TMixture.single(ate, np.zeros(1), df=np.abs(noise.signs).sum() - 2)
-        _, se, wide_low, wide_high, _ = wider_of(tested, self._score_limits(noise, unadjusted, level))
+        scored = self._score_limits(noise, unadjusted, level)
+        if np.ptp(noise.y[noise.signs != 0]) == 0:  # the test has nothing to compare
+            return scored
+        _, se, wide_low, wide_high, _ = wider_of(tested, scored)
         low = np.where((low > 0) & (wide_low <= 0), low, wide_low)
         high = np.where((high < 0) & (wide_high >= 0), high, wide_high)
         return np.stack([ate, se, low, high, p_value])
@@ -84,13 +87,13 @@ class YesNo(Mean):
         return [*noise.effect_assumptions(), "The outcome is yes or no, so its noise depends on its rate."]
 
     def warnings(self, noise: Noise, scale: str) -> Iterable[str]:
-        is_yes = noise.y == no_and_yes(noise.y)[1]
+        is_yes = noise.y == noise.two_values[1]
         counts = np.array([(noise.signs == sign).sum() for sign in BOTH_ARMS])
         events = np.array([is_yes[noise.signs == sign].sum() for sign in BOTH_ARMS])
         if min(*events, *(counts - events)) < 5:
             yield (
-                f"An arm has few events or non-events: {events[0]} of {counts[0]} treated units and {events[1]} of"
-                f" {counts[1]} controls are a yes. The estimate rests on very few cases."
+                f"An arm has few events or non-events: {events[0]} of {counts[0]} treated outcomes and {events[1]} of"
+                f" {counts[1]} untreated ones are a yes. The estimate rests on very few cases."
             )
 
 # %% ../../nbs/internals/analysis/outcomes.ipynb #a52f6003

@@ -83,7 +83,9 @@ class SitePanel(Noise):
         own = self.with_outcomes(rates)
         if not self.estimator.switch:
             sizes = row_means(np.where(np.isfinite(y), denominators, np.nan)[:, self.before :])
-            return replace(own, shares=self.shares * sizes)
+            if not (sizes * self.shares).any():
+                raise InputError("No site that takes part has a denominator above 0, so there is no ratio.")
+            return replace(own, shares=self.shares * np.where(sizes > 0, sizes, sizes.mean()))
         totals = self.with_outcomes(ratio_of_totals(y, denominators, self.arms, self.shares > 0))
         return replace(totals, estimator=self.of_totals or self.estimator, own_ratios=own)
 
@@ -93,28 +95,39 @@ class SitePanel(Noise):
         return SiteFit(without_outliers(model) if self.may_have_outliers else model, self.shares)
 
     @property
-    def is_default(self) -> bool:
-        return self.question.method == "shrinkage"
-
-    @property
     def effect(self) -> TMixture:
-        return self.site_fit.mean_effect if self.is_default else self._by_least_squares()
+        return self.site_fit.mean_effect if self.question.is_default else self._by_least_squares()
 
     def _by_least_squares(self) -> TMixture:
         covariates = self.estimator.covariates
         earlier = np.moveaxis(lag_columns(self.arms, self.estimator.carryover)[..., 1:], -1, 0)
         linear = covariates.curves(self.panel)[:, : covariates.space.p - 1].swapaxes(0, 1)
-        return two_way_effect(self.panel.y, self.arms > 0, np.concatenate([earlier, linear]), self.estimator.switch)
+        others, is_of_totals = np.concatenate([earlier, linear]), self.own_ratios is not None
+        return two_way_effect(self.panel.y, self.arms > 0, others, self.estimator.switch, by_period=not is_of_totals)
+
+    @cached_property
+    def untreated_shift(self) -> float:
+        """The untreated sites' own effect, had they been the treated ones; 0 unless it is clear."""
+        if self.estimator.switch or not self.question.is_default:
+            return 0.0
+        is_during, is_untreated = np.arange(self.arms.shape[1]) >= self.before, self.arms[:, -1] < 0
+        pretended = np.where(np.outer(is_untreated, is_during), 1.0, -1.0)
+        panel = replace(self.panel, y=np.where(self.arms > 0, np.nan, self.panel.y))
+        try:
+            placebo = SiteFit(self.estimator.model(panel, pretended), 1.0 * is_untreated).mean_effect
+        except InputError:  # they have too few outcomes to tell
+            return 0.0
+        shift, _, low, high, _ = placebo.summary(self.question.outcome_level)[:, 0]
+        return float(shift) if low > 0 or high < 0 else 0.0
 
     @cached_property
     def contradiction(self) -> Array | None:
-        """The summary of the difference in differences, if it and the default have no effect in common."""
-        has_untreated = np.isfinite(self.during[self.arms[:, -1] < 0]).any()
-        if self.estimator.switch or not self.is_default or not has_untreated:
+        """The summary of the difference in differences, if the default may have taken a shared shift for the effect."""
+        if not self.untreated_shift:
             return None
-        theirs = self._by_least_squares().summary(self.question.level)
-        (_, _, low, high, _), (_, _, their_low, their_high, _) = self.effect.summary(self.question.level), theirs
-        return theirs if (their_low > high).any() or (their_high < low).any() else None
+        _, _, low, high, _ = self.effect.summary(self.question.outcome_level)[:, 0]
+        theirs = self._by_least_squares()
+        return None if low <= theirs.mean[0] <= high else theirs.summary(self.question.outcome_level)
 
     def statistics(self, redrawn: Iterable[Array]) -> Array:
         model = self.estimator.model(self.panel, self.arms)
@@ -128,7 +141,7 @@ class SitePanel(Noise):
     @property
     def averaged(self) -> Array:
         """Which sites the estimate stands for."""
-        stood_for = self.site_fit.counted if self.is_default and self.estimator.switch else self.shares > 0
+        stood_for = self.site_fit.counted if self.question.is_default and self.estimator.switch else self.shares > 0
         return stood_for & np.isfinite(self.during).any(axis=1)
 
     def fit(self, summary: Array, scale: str) -> Fit:
@@ -136,8 +149,8 @@ class SitePanel(Noise):
             summary = wider_of(summary, self.contradiction)
         ate, se, low, high, p_value = summary
         if np.isinf(low).any():
-            raise too_few_schedules(self.question.level)
-        if self.is_default:  # the effect may be in proportion to a site's size
+            raise too_few_schedules(self.question.outcome_level)
+        if self.question.is_default:  # the effect may be in proportion to a site's size
             ratio = self.site_fit.size_ratio
             low, high = np.minimum(low, low * ratio), np.maximum(high, high * ratio)
         is_treated = np.where(np.isfinite(self.during), self.arms[:, self.before :] > 0, np.nan)
@@ -149,7 +162,7 @@ class SitePanel(Noise):
         change = "The lasting change" if self.estimator.carryover else "The change"
         contrast, sites = "from always treating rather than never", f"the sites that took part ({self.averaged.sum()})"
         if self.runs.denominators is not None:
-            return f"{change} in {measure}, {contrast}, over all periods of {sites}."
+            return f"{change} in {measure}, {contrast}, pooled over {sites}."
         return f"{change} in {measure} of one site in one period, {contrast}, averaged over {sites}."
 
     def assumptions(self) -> Iterable[str]:
@@ -167,7 +180,7 @@ class SitePanel(Noise):
         if self.estimator.switch or self.estimator.carryover:
             yield carryover_assumption(self.estimator.carryover)
         yield _METHODS[self.question.method]
-        if self.is_default and self.may_have_outliers:
+        if self.question.is_default and self.may_have_outliers:
             yield (
                 "Holidays and outliers get less weight, so this is the effect in ordinary periods, and the arm did not"
                 " cause them."
@@ -175,24 +188,34 @@ class SitePanel(Noise):
 
     def warnings(self) -> Iterable[str]:
         first = self.panel.periods[self.before]
-        yield from gap_warnings(self.coder, self.during, self.shares > 0, first)
-        if self.is_default:
+        was_closed = False if self.runs.denominators is None else self.runs.denominators[0, :, self.before :] == 0
+        yield from gap_warnings(self.coder, np.where(was_closed, 0, self.during), self.shares > 0, first)
+        if self.question.is_default:
             yield from site_fit_warnings(self.coder, self.site_fit, self.during, first)
+        moved = f"The untreated sites moved from their own past too, by {self.untreated_shift:.4g}."
         if self.contradiction is not None:
             yield (
-                "The untreated sites moved from their own past too, in a way that the history did not foresee. The"
-                f" difference in differences is {self.contradiction[0, 0]:.4g}, and the interval was widened to hold"
-                " its limits. Prefer method='ols', and do not trust the sites' own effects."
+                f"{moved} The difference in differences is {self.contradiction[0, 0]:.4g}, and the interval was widened"
+                " to hold its limits. Prefer method='ols', and do not trust the sites' own effects."
             )
+        elif self.untreated_shift and self.untreated_shift * self.effect.mean[0] > 0:
+            yield f"{moved} If the history showed no such shock, some of it was taken for the effect."
+
+    def _site_rows(self, limits: Callable[[Noise, float], Array]) -> tuple[dict[str, Any], ...]:
+        counted, panel = self.site_fit.counted, self.panel
+        if not counted.any():
+            return ()
+        sites = EachSite(
+            runs=Runs(panel.covariates[counted], self.arms[counted], panel.y[counted]),
+            question=self.question,
+            settings=self.settings,
+            effects=self.site_fit.own_effects,
+            whole=self,
+        )
+        return sites.rows(self.coder.sites[counted].tolist(), limits(sites, self.question.level))
 
     def result(self, estimate: Estimate, limits: Callable[[Noise, float], Array]) -> SiteEstimate:
-        arms, rows = self.arms[:, self.before :][np.isfinite(self.during)], tuple[dict[str, Any], ...]()
-        own = self.own_ratios or self
-        if self.is_default and (counted := own.site_fit.counted).any():
-            runs = Runs(np.empty(0), own.arms[counted], own.panel.y[counted])
-            sites = EachSite(
-                runs=runs, question=self.question, settings=self.settings, effects=own.site_fit.own_effects
-            )
-            rows = sites.rows(self.coder.sites[counted].tolist(), limits(sites, self.question.level))
+        arms = self.arms[:, self.before :][np.isfinite(self.during)]
         whole = fields_of(estimate, n_treated=int((arms > 0).sum()), n_control=int((arms < 0).sum()))
+        rows = (self.own_ratios or self)._site_rows(limits) if self.question.is_default else ()
         return SiteEstimate(**whole, sites=rows)

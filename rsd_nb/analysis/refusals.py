@@ -18,17 +18,18 @@ REFUSALS = {
         " behind."
     ),
     "randomization, within days": (
-        "The arms move the covariates that decide later arms, so the design cannot be replayed on the recorded ones."
+        "With carryover='covariates' the arms move the covariates that decide later arms, so the design cannot be"
+        " replayed on the recorded ones."
     ),
     "wls, within days": (
-        "Weighted least squares takes the rows as independent, but a day's intervals are not. The default method weighs"
-        " them by the noise that it finds."
+        "Weighted least squares takes the rows as independent, but with carryover='covariates' they are a day's"
+        " intervals, which are not. The default method weighs them by the noise that it finds."
     ),
     "wls, at sites": (
         "Weighted least squares would give the effect of the most precise sites, not the mean effect. The default"
         " method allows for each site's noise."
     ),
-    "an unplanned outcome, with switch=False": (
+    "another outcome, with switch=False": (
         "With switch=False an outcome is compared with its past, and only the main one, as it was planned, has a past."
     ),
 }

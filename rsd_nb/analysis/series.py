@@ -52,6 +52,8 @@ class Series(Independent):
 
     @cached_property
     def _extra_variances(self) -> Array:
+        if not self.may_have_outliers:
+            return np.zeros(self.sample.y.shape)
         return self.estimator.outliers(self.shrinkage, self.sample)
 
     def posterior(self, shrinkage: Shrinkage) -> tuple[TMixture, Array]:
@@ -60,7 +62,7 @@ class Series(Independent):
     @property
     def outliers(self) -> Array:
         """The positions of the periods whose weight the method at least halves."""
-        return self.sample.positions[self._extra_variances[0] > 1] if self.is_default else np.zeros(0, int)
+        return self.sample.positions[self._extra_variances[0] > 1] if self.question.is_default else np.zeros(0, int)
 
     def estimand(self, measure: str) -> str:
         change = "The lasting change" if self.carryover else "The change"
@@ -76,7 +78,7 @@ class Series(Independent):
             yield "No earlier arm affected the covariates."
         if self.question.method in ("ols", "wls"):
             yield "The noise is independent from one period to the next, which is seldom true."
-        elif self.is_default:
+        elif self.question.is_default:
             like = "the history's" if self.estimator.noise.learned else "those of a typical series"
             yield f"The noise has a calendar and a memory roughly like {like}."
         if len(odd := self.outliers):

@@ -43,6 +43,11 @@ class EachSite(Noise):
     """The runs are (sites, periods)."""
 
     effects: TMixture
+    whole: Noise
+
+    @property
+    def two_values(self) -> tuple[Array, Array]:
+        return self.whole.two_values
 
     @property
     def effect(self) -> TMixture:

@@ -69,7 +69,7 @@ class WithinDays(Noise):
 
     @property
     def effect(self) -> TMixture:
-        return self.estimator(*self.days, adjusted=self.question.method == "shrinkage")
+        return self.estimator(*self.days, adjusted=self.question.is_default)
 
     def estimand(self, measure: str) -> str:
         return day_estimand(measure)
@@ -81,7 +81,7 @@ class WithinDays(Noise):
             "Each interval's covariates are about linear in the last interval's, and its outcome is a smooth function"
             " of them."
         )
-        if self.estimator.pilot and self.question.method == "shrinkage":
+        if self.estimator.pilot and self.question.is_default:
             yield "The planning log's days respond to the arms as the experiment's do."
 
     def warnings(self) -> Iterable[str]:

@@ -148,6 +148,8 @@ class BaseDesign:
             return None if values is None else given.beside(values, what).numbers("outcome")
 
         table, incomplete = filled(engine, given, allow_incomplete)
+        planned = given.get(engine.column("denominator")) if engine.has_schedule else None
+        is_other_ratio = planned is not None and isinstance(denominator, str) and given.get(denominator) is not planned
         if not engine.has_schedule:
             first_rows(engine, table, np.arange(len(table))[:, None])
         observed = Observations(
@@ -158,6 +160,7 @@ class BaseDesign:
             denominators=numbers(denominator, "denominator"),
             weights=numbers(weights, "weights"),
             missing=missing,
+            is_main=not is_other_ratio,
             batches=tuple(plan_batches(engine, 0, pinned_arms(engine, given, fixed), incomplete, together)),
         )
         fit = answer(self, observed, question)

@@ -58,7 +58,8 @@ class RandomizationTest:
         columns, signs = np.hstack(blocks), pair_signs(np.vstack([arms, replays]))
         statistics = signs @ ridge_residuals(columns, penalties, np.c_[y - y.mean(), arms == 1])
         if others := other_arms(arms).shape[-1]:
-            blind = np.delete(np.arange(len(penalties)), flat.shape[1] - 2 - np.arange(others))
+            of_others = np.arange(blocks[0].shape[1])[-others:]  # the last flat columns
+            blind = np.delete(np.arange(len(penalties)), of_others)
             with_levels = np.linalg.norm(ridge_residuals(columns, penalties, signs.T), axis=0)
             without = np.linalg.norm(ridge_residuals(columns[:, blind], penalties[blind], signs.T), axis=0)
             statistics *= (without / np.maximum(with_levels, 1e-9))[:, None]

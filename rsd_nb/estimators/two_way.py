@@ -27,10 +27,10 @@ def _without_levels(values: Array, known: Array, by_period: bool) -> Array:
     return values
 
 
-def two_way_effect(y: Array, treated: Array, others: Array, switch: bool) -> TMixture:
+def two_way_effect(y: Array, treated: Array, others: Array, switch: bool, by_period: bool = True) -> TMixture:
     """The effect in one panel. `others` is (columns, sites, periods)."""
     known = np.isfinite(y)
-    by_period = bool(((treated & known).any(axis=0) & (~treated & known).any(axis=0)).any())
+    by_period = by_period and bool(((treated & known).any(axis=0) & (~treated & known).any(axis=0)).any())
     values = _without_levels(np.concatenate([[y, treated], others]), known, by_period).reshape(len(others) + 2, -1)
     slopes = np.linalg.lstsq(values[2:].T, values[:2].T, rcond=1e-10)[0]
     outcome, arm = values[:2] - slopes.T @ values[2:]

@@ -39,7 +39,7 @@ def _against_a_coin(best: pd.Series, rows: pd.DataFrame) -> str:
         return ""
     if ratio * NEAR_TIE >= 1:
         return "A coin would do about as well with the same estimator, and is simpler to defend."
-    usual = f", and {_about(coin['ols'] / best.mse)} times with plain least squares" * (best.estimator != "ols")
+    usual = "" if best.estimator == "ols" else f", and {_about(coin['ols'] / best.mse)} times with plain least squares"
     return f"A coin did worse: it had {_about(1 / ratio)} times the squared error with the same estimator{usual}."
 
 
@@ -48,7 +48,8 @@ def _size_needed(best: pd.Series, noun: str) -> str:
         return f"More {noun} would help little, since its error is mostly drift."
     sites = best.get("sites_needed", np.nan)
     other = f", or {sites:,.0f} sites for {best.n} {noun}" if np.isfinite(sites) else ""
-    rough = " That is far from the size tried, so compare again near it." * (not 1 / 3 < best.units_needed / best.n < 3)
+    is_near = 1 / 3 < best.units_needed / best.n < 3
+    rough = "" if is_near else " That is far from the size tried, so compare again near it."
     return f"For 80% it needs about {best.units_needed:,.0f} {noun}{other}.{rough}"
 
 
@@ -62,7 +63,8 @@ def recommend(table: pd.DataFrame, noun: str, level: float) -> str:
         best = best.copy()
         best["units_needed"] = np.ceil(np.interp(0.8, [smaller[-1].power, best.power], [smaller[-1].n, best.n]))
         best = best.drop("sites_needed", errors="ignore")
-    missed = f"Take care: its intervals held only {best.coverage:.0%} of the time." * bool(best.coverage < level - 0.05)
+    undercovers = best.coverage < level - 0.05
+    missed = f"Take care: its intervals held only {best.coverage:.0%} of the time." if undercovers else ""
     sentences = [
         f"Use the design {best.design!r}, with the {'default' if best.estimator == 'shrinkage' else 'OLS'} estimator.",
         f"With {best.n} {noun}, the smallest effect it detects 80% of the time is about {_about(best.detectable)}.",

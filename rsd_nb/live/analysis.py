@@ -90,9 +90,10 @@ def _estimate_main(record: Record, question: Question, denominator: str | None) 
     progress = (
         f"The experiment is unfinished: {count} of {engine.n} units are assigned and {record.recorded} have outcomes."
     )
-    denominators = _denominators(record, denominator)
+    denominators, planned = _denominators(record, denominator), engine.column(DENOMINATOR)
+    is_as_planned = denominator is None or planned is None or bool(find_name([planned, DENOMINATOR], denominator))
     try:
-        fit = _estimate(record, record.units.outcome, denominators, question, is_main=True)
+        fit = _estimate(record, record.units.outcome, denominators, question, is_main=is_as_planned)
     except InputError as error:
         raise InputError(str(error) if record.finished else f"{progress} {error}") from None
     if record.awaiting and engine.is_complete(record.coded):

@@ -27,7 +27,8 @@ def _whole_number(value: float) -> str:
 
 def format_comparison(table: pd.DataFrame) -> str:
     """The main columns of `compare`, for a terminal."""
-    shown = table[["n"] * (table.n.nunique() > 1) + ["design", "estimator"]].assign(
+    labels = ["n", "design", "estimator"] if table.n.nunique() > 1 else ["design", "estimator"]
+    shown = table[labels].assign(
         **{
             "MSE": table.mse.map(show_number),
             "+/-": table.mse_se.map(show_number),
@@ -56,7 +57,7 @@ def format_advice(table: Comparison, full: bool, level: float = 0.95) -> str:
     best = [row.name for _, rows in table.groupby("n") if (row := best_row(rows, level)) is not None]
     lingering = table.design.str.contains("carryover=") & (table.estimator == "shrinkage")
     shown = table if full else table[(table.design == "coin") | table.index.isin(best) | lingering]
-    more = f"\n--full shows all {len(table)} rows." * (len(shown) < len(table))
+    more = f"\n--full shows all {len(table)} rows." if len(shown) < len(table) else ""
     return f"{textwrap.fill(table.recommendation, 100)}\n\n{format_comparison(shown)}{more}"
 
 # %% ../../nbs/internals/live/demo.ipynb #e8f5710c

@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.question import Method, Population, Question
+from ..analysis.refusals import REFUSALS
 from ..core.display import settings_html
-from ..core.inputs import InputError, as_names, warn_all
+from ..core.inputs import InputError, as_names, warn, warn_all
 from ..designs.arrivals import Values, pinned_arms, single_unit
 from ..designs.design import BaseDesign, save_design
 from ..designs.engine import Unit
@@ -126,7 +127,11 @@ class Experiment:
 
         For a ratio, `denominator` names another of the experiment's outcomes.
         """
-        return self._file.add_outcome(name, denominator).planned
+        named = self._file.add_outcome(name, denominator)
+        if not self.design.engine.takes_other_outcomes:
+            reason = REFUSALS["another outcome, with switch=False"]
+            warn(f"The outcome {name!r} can be recorded, but will have no estimate. {reason}")
+        return named.planned
 
     def record(
         self,

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import rsd_nb
+from ..analysis.join import OUTCOMES_AT_ONCE
 from ..analysis.question import Question
 from ..core.arrays import Array
 from ..core.display import p_value_text, rounded
@@ -145,7 +146,8 @@ def _balance_section(record: Record) -> dict[str, Any]:
 
 
 def _others_section(fit: Estimate | Estimates) -> dict[str, Any]:
-    return {"others": _rounded_effects(others_table(fit)), "other_warnings": others_warnings(fit)}
+    at_once = any(assumption.endswith(OUTCOMES_AT_ONCE) for assumption in fit.assumptions)
+    return {"others": _rounded_effects(others_table(fit)), "other_warnings": others_warnings(fit), "at_once": at_once}
 
 
 def _site_section(record: Record, fit: Estimate | Estimates) -> dict[str, Any]:

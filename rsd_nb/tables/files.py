@@ -99,7 +99,8 @@ def _evident(table: pd.DataFrame, is_text: bool) -> Reading:
             marks.add(".")
         if len(keys := _written(column)):
             marks.add(decimal_marks(keys))
-            orders.add(date_order_of(keys))
+            throughout = _written(column.iloc[:: 1 + len(column) // SAMPLE_ROWS])  # the first days may be ambiguous
+            orders |= {date_order_of(keys), date_order_of(throughout)}
     marks, orders = marks & {".", ","}, orders - {None}
     decimal = "" if len(marks) > 1 else next(iter(marks), None)
     return Reading(decimal, orders.pop() if len(orders) == 1 else None)

@@ -6,7 +6,7 @@ __all__ = ['IntervalEngine', 'DayEngine']
 # %% ../../../nbs/internals/designs/days/engine.ipynb #346cc16e
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from ...core.arrays import Array
 from ...core.inputs import InputError
 from .order import check_days, check_intervals, check_whole_table
 from ..engine import Engine, Observations, Places
-from ..observations import read_run, without_history
+from ..observations import read_run
 from ...estimators.day_effect import DayEstimator
 from ...features.coding import Coder, ColumnRole, expand
 from ...features.day_space import DaySpace
@@ -162,9 +162,9 @@ class DayEngine(IntervalEngine):
 
     def trial(self, observed: Observations, question: Question) -> Trial:
         run, notes = self.read_days(observed, question)
-        if self.estimator.pilot and not observed.is_main:
-            question, changed = without_history(question)
-            notes += changed
+        if self.estimator.pilot and question.is_default and not observed.is_main:
+            question = replace(question, method="ols")
+            notes.append("It was estimated by method='ols', as this design's further outcomes are.")
         return Trial(self.noise(run, question), notes)
 
     def balanced_columns(self, coded: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from ...bandit.allocation import Tally
 from ...core.arrays import Array
 from ...core.inputs import InputError
 from ..engine import Engine, Observations, Places
-from ..observations import ratio_notes, unfinished, without_history
+from ..observations import ratio_notes, unfinished
 from .grid import after_past, as_grid, other_schedules, read_site_rows
 from ...estimators.site_intervals import SiteEstimator
 from ...features.coding import ColumnRole
@@ -92,7 +92,7 @@ class SiteEngine(Engine):
         table = pd.DataFrame({"period": periods + 1, "site": self.coder.sites[sites]})
         table["arm"] = self.arms(coin)[sites, periods].astype(int)
         if len(coded) or self.start is not None:
-            name = self.coder.names[1] + " (time)" * (self.coder.names[1] in table)
+            name = f"{self.time_column} (time)" if self.time_column in table else self.time_column
             table[name] = self.coder.timetable.times(self.first_period(coded) + np.arange(self.periods))[periods]
         return table
 
@@ -219,9 +219,14 @@ class SiteEngine(Engine):
 
         if not observed.is_main or (observed.denominators is None) != (self.column("denominator") is None):
             if not self.takes_other_outcomes:
-                raise refusal("an unplanned outcome, with switch=False", "Plan with this outcome and denominator.")
-            question, changed = without_history(question)
-            notes += [*ratio_notes(self, observed), *changed]
+                raise refusal("another outcome, with switch=False", "Plan with this outcome and denominator.")
+            notes += ratio_notes(self, observed)
+            cause = "the history describes the main outcome alone, as it was planned"
+            if question.is_default:
+                question = replace(question, method="ols")
+                notes.append(f"It was estimated by method='ols', since {cause}.")
+            elif question.method == "randomization":
+                notes.append(f"The test holds, but may have little power, since {cause}.")
 
         run, before = as_grid(rows, self.takes_part, first, self.estimator.carryover), 0
         if self.past is not None:

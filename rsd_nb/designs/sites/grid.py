@@ -61,8 +61,8 @@ def after_past(run: Runs, past: Panel) -> Runs:
 def other_schedules(rule: SiteRule, noise: SitePanel) -> Iterator[Array]:
     question, is_listed = noise.question, np.isfinite(rule.count)
     replays, seed = check_count("replays", question.replays, 19, 10**6), check_count("seed", question.seed, 0)
-    if rule.count < 2 / (1 - question.level) - 1e-6:
-        raise too_few_schedules(question.level)
+    if rule.count < 2 / (1 - question.outcome_level) - 1e-6:
+        raise too_few_schedules(question.outcome_level)
     known, must_find = np.isfinite(noise.panel.y), is_listed
     for coin in (np.arange(rule.count) + 0.5) / rule.count if is_listed else coins(seed, replays):
         arms = noise.arms.copy()
