@@ -99,3 +99,28 @@ def test_months_may_be_written_without_a_day(form):
     named = rows.assign(date=rows.date.dt.strftime(form))
     exact, spelt = (rsd.plan_sites(table[:176], 12, **ROLES, start=table.date[176]) for table in (rows, named))
     assert spelt.allocate(named[176:], 1).tolist() == exact.allocate(rows[176:], 1).tolist()
+
+
+def new_york_hours(start, count, step="h"):
+    times = pd.date_range(start, periods=count, freq=step, tz="America/New_York")
+    x, y = np.random.default_rng(0).normal(size=(2, count))
+    return pd.DataFrame({"time": [time.isoformat() for time in times], "x": x, "y": y})
+
+
+@pytest.mark.parametrize("step", ["h", "30min"])
+@pytest.mark.parametrize("start", ["2024-03-09 12:00", "2024-11-02 12:00"])
+def test_a_series_is_still_consecutive_when_the_clocks_change(start, step):
+    design = rsd.plan(new_york_hours("2024-01-01", 500, step), 48, ["x"], "y", "time", carryover=1)
+    units = new_york_hours(start, 48, step)
+    arms = design.allocate(units, seed=1)
+    assert "not the period after" not in str(design.estimate(units, arms, "y").warnings)
+    assert "not the period after" in str(design.estimate(units.drop(5), np.delete(arms, 5), "y").warnings)
+
+
+def test_a_design_of_days_gives_the_repeated_hour_its_arm_when_it_comes_alone(tmp_path):
+    design = rsd.plan_dynamic(new_york_hours("2024-01-01", 24 * 40), 8, covariates=["x"], time="time")
+    trial, units = rsd.Experiment.create(tmp_path / "a.rsd", design, 1), new_york_hours("2024-11-03", 4)
+    arms = [trial.assign(unit["time"], unit) for unit in units.to_dict("records")]
+    assert arms[1] == arms[2] and len(trial.table()) == 3
+    with pytest.raises(rsd.InputError, match="other covariates"):
+        trial.assign(units.time[3], {"time": units.time[3], "x": 9})

@@ -86,7 +86,7 @@ class ExperimentFile:
     def roster(self) -> Roster:
         with transaction(self.path) as db:
             self._refresh(db)
-            tally = from_record(read_state(db, self._file)) if self.design.engine.has_schedule else None
+            tally = from_record(read_state(db, self._file)) if self.design.engine.place_columns else None
             return self._roster(db, tally, lasting=True)
 
     def _enrol(
@@ -104,10 +104,12 @@ class ExperimentFile:
         self._note(db, *batches)
         if fresh.incomplete.any():
             self._note(db, IncompleteUnits(tuple((first + np.flatnonzero(fresh.incomplete)).tolist())))
-        time = now()
-        for row, (name, given) in enumerate(zip(fresh.names, fresh.given, strict=True)):
-            append(db, Assignment(first + row, name, given, arms[row], time))
-        write_packed(db, "state", to_record(enrolment.tally))
+        time, units = now(), enumerate(zip(fresh.names, fresh.given, arms, strict=True), first)
+        new = [Assignment(position, name, given, arm, time) for position, (name, given, arm) in units]
+        assert enrolment.tally
+        write_packed(db, "state", to_record(roster.with_tick_range(enrolment.tally, new)))
+        for assignment in new:
+            append(db, assignment)
         return arms, notes
 
     def assign(

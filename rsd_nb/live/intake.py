@@ -20,6 +20,7 @@ from ..designs.events import NamedOutcome
 from ..features.gaps import gaps_in
 from .roster import Identity, Roster, Rows, given_time
 from ..storage.ledger import DENOMINATOR, assignment_at, next_key, outcomes
+from ..tables.clock_changes import clocks_go_back
 from ..tables.habits import Reading
 from ..tables.names import case_twins, find_name, matching_names, tidy
 from ..tables.table import Table
@@ -90,7 +91,10 @@ def check_arrivals(roster: Roster, rows: Rows, identity: Identity, units: Units,
             roster.column([given_time(engine, roster.row(first - 1))]) if first and engine.place_columns else None
         )
         engine.check_order(rows.table.take(identity.fresh), first, previous)
+    places = None if engine.counts_repeated_hour else rows.places(engine)
     for row in np.setdiff1d(np.flatnonzero(~identity.second_passes), identity.fresh):
+        if places is not None and clocks_go_back(places.hourly[row]):  # a second pass has covariates of its own
+            continue
         if (position := identity.positions[row]) < first:
             stored = roster.row(position)
             versions, arm = [stored.covariates, corrected.get(position, stored.covariates)], float(stored.arm)

@@ -98,6 +98,9 @@ class Identity(NamedTuple):
     clashes: list[str]  # why the rows cannot be assigned
 
 
+_LONG_SERIES = 200  # units; fewer are read about as fast as the file is opened
+
+
 class Roster:
     """The units so far. Each fact about them is read from the file when it is first needed."""
 
@@ -137,19 +140,21 @@ class Roster:
     def times(self) -> list[str | None]:
         return [given_time(self.engine, row) for row in self.rows]
 
-    @cached_property
-    def places(self) -> Places | None:
+    def _places_of(self, rows: Sequence[Assignment]) -> Places:
         engine = self.engine
-        if not self.rows:
-            return None
         if engine.has_schedule:
-            cells = zip(*(json.loads(row.covariates)[:2] for row in self.rows), strict=True)
+            cells = zip(*(json.loads(row.covariates)[:2] for row in rows), strict=True)
             columns = tuple(map(self.column, cells, engine.place_columns))
         else:
-            is_named = np.isfinite(self.column(self.names.all).named_instants()) & engine.counts_repeated_hour
-            units = zip(self.times, self.names.all, is_named, strict=True)
+            names, times = [row.unit for row in rows], [given_time(engine, row) for row in rows]
+            is_named = np.isfinite(self.column(names).named_instants()) & engine.counts_repeated_hour
+            units = zip(times, names, is_named, strict=True)
             columns = (self.column([time or (name if is_time else None) for time, name, is_time in units]),)
-        return engine.stored_places(Table(columns, len(self.rows)))
+        return engine.stored_places(Table(columns, len(rows)), rows[0].position)
+
+    @cached_property
+    def places(self) -> Places | None:
+        return self._places_of(self.rows) if self.rows else None
 
     @cached_property
     def keys(self) -> list[Place | None]:
@@ -165,10 +170,28 @@ class Roster:
         """Of the units whose period is known."""
         return np.zeros(0) if self.taken is None else self.taken.ticks[np.isfinite(self.taken.ticks)]
 
+    @cached_property
+    def tick_range(self) -> Array:
+        """The least and greatest of the `ticks`; (∞, −∞) without any."""
+        if self.tally and "tick_range" in self.tally.memory:
+            return self.tally.memory["tick_range"]
+        ticks = self.ticks.astype(float)
+        return np.array([ticks.min(initial=np.inf), ticks.max(initial=-np.inf)])
+
+    def with_tick_range(self, tally: Tally, new: Sequence[Assignment]) -> Tally:
+        """The tally to save after these units. In a long series it spares later ones from reading every row."""
+        if self.engine.has_schedule or not self.engine.place_columns or tally.step < _LONG_SERIES:
+            return tally
+        (least, greatest), ticks = self.tick_range, self._places_of(new).ticks.astype(float)
+        ticks = ticks[np.isfinite(ticks)]
+        tick_range = np.array([ticks.min(initial=least), ticks.max(initial=greatest)])
+        return replace(tally, memory=tally.memory | {"tick_range": tick_range})
+
     def holders(self, wanted: Places | None) -> dict[Place, int]:
         """The position of the first unit in each place, if any of those `wanted` may be taken."""
-        if wanted is None or self.taken is None:
+        if wanted is None or not ((self.tick_range[0] <= wanted.ticks) & (wanted.ticks <= self.tick_range[1])).any():
             return {}
+        assert self.taken
         is_near = np.isin(self.taken.ticks, wanted.ticks) & np.isin(self.taken.sites, wanted.sites)
         if not is_near.any():
             return {}

@@ -23,10 +23,12 @@ def first_span(engine: Engine, history_end: float | None) -> tuple[int, int] | N
 
 
 def _span_so_far(roster: Roster) -> tuple[float, float] | None:
-    ticks = roster.ticks
+    least, greatest = roster.tick_range
     if roster.engine.has_schedule:
-        return roster.engine.span(int(ticks.min()) if len(ticks) else None)
-    return (ticks.min(), ticks.max() if len(roster) == roster.engine.n else np.inf) if len(ticks) else None
+        return roster.engine.span(int(least) if np.isfinite(least) else None)
+    if np.isinf(least):
+        return None
+    return least, greatest if len(roster) == roster.engine.n else np.inf
 
 
 def dated_schedule(roster: Roster, table: Table, history_end: float | None) -> tuple[Table, list[str]]:

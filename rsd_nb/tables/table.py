@@ -20,11 +20,15 @@ from .kinds import classify
 from .names import fold, matching_names
 
 # %% ../../nbs/internals/tables/table.ipynb #4ff548bf
-_FLAGS = {
-    "unit column": "unit= (--unit-column)",
-    "outcome column": "outcome= (--outcome-column)",
-    **{f"{role} column": f"{role}= (--{role})" for role in ("time", "day", "interval", "site", "arm", "denominator")},
-    "outcome": "outcome= (--outcome)",
+_ADVICE = {
+    "unit column": "Name the right one with unit= (--unit-column).",
+    "outcome column": "Name the right one with outcome= (--outcome-column).",
+    "outcome": "Name the right one with outcome= (--outcome).",
+    **{f"{role} column": f"Name the right one with {role}= (--{role})." for role in ("arm", "denominator")},
+    **{
+        f"{role} column": f"Supply it, or name another with {role}= (--{role}) when you give the history."
+        for role in ("time", "day", "interval", "site")
+    },
 }
 
 
@@ -88,7 +92,7 @@ class Table:
         if (column := self.get(wanted)) is None:
             raise InputError(
                 f"The {role} {str(wanted)!r} is missing. The columns given are {listing(self.names, 20) or 'none'}."
-                + (f" Name the right one with {_FLAGS[role]}." if role in _FLAGS else "")
+                + (f" {_ADVICE[role]}" if role in _ADVICE else "")
             )
         return column
 
