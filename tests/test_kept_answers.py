@@ -31,11 +31,17 @@ def check_correction(name, case, old, new):
         assert new_p == pytest.approx(p_value) and new_low <= low + 1e-6 and high - 1e-6 <= new_high
 
 
-def check_shared_shift(case, old, new):
-    """These outcomes are unlike the past at every site. The interval now allows for such a shift."""
-    assert case.startswith(("skewed", "yes/no", "rare yes", "zeros")) and case.endswith("shrinkage"), case
+def check_unswitched(case, old, new):
+    """The relative interval now holds the treated sites' own, and both intervals allow for a shift at all sites."""
     (ate, _, low, high), (new_ate, _, new_low, new_high) = old[3:7], new[3:7]
-    assert new_ate == pytest.approx(ate) and new_low <= low + 1e-6 and high - 1e-6 <= new_high
+    relative_low, relative_high, new_relative_low, new_relative_high = *old[-2:], *new[-2:]
+    assert new_ate == pytest.approx(ate)
+    assert new_relative_low <= relative_low + 1e-6 and relative_high - 1e-6 <= new_relative_high
+    if (new_low, new_high) != pytest.approx((low, high), rel=1e-5):  # the outcomes are unlike the past at every site
+        assert case.startswith(("skewed", "yes/no", "rare yes", "zeros")) and case.endswith("shrinkage"), case
+        assert new_low <= low + 1e-6 and high - 1e-6 <= new_high
+    else:
+        assert new[0] == old[0] and new[1:-2] == pytest.approx(old[1:-2], rel=1e-5, abs=1e-9), case
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -47,7 +53,7 @@ def test_an_answer_is_the_same_or_a_known_correction(name, tmp_path):
             if new[0] == old[0] and new[1:] == pytest.approx(old[1:], rel=1e-5, abs=1e-9):
                 continue
             if name in ("sites-fixed", "sites-split"):
-                check_shared_shift(case, old, new)
+                check_unswitched(case, old, new)
             else:
                 assert case.startswith(("yes/no", "rare yes", "zeros")), case
                 assert old[0] == "additive" or name in ("days-whole", "days-washout")  # which saw only daily means

@@ -29,9 +29,9 @@ TRAINING_ONLY = {("balance", "count_weight"), ("sample_bound", "count_weight"), 
 
 
 def alike(sample, stage):
-    """The pinned estimates. One was since corrected, and has a test of its own."""
+    """The pinned estimates. Two were since corrected, and have tests of their own."""
     pinned = {method: pytest.approx(fit) for method, fit in sample.expected[stage].items()}
-    return pinned | {"shrinkage": ANY} if sample.path.stem == "days-aa-log" else pinned
+    return pinned | {"shrinkage": ANY} if sample.path.stem in ("days-aa-log", "units-long-schedule") else pinned
 
 
 def gives_pinned(trial, sample, stage):
@@ -60,6 +60,16 @@ def test_a_sample_continues_with_the_same_arms_and_estimates(version, name, tmp_
     assert len(trial.corrections()) == 1 + name.endswith("events")
     assert sample.path.read_bytes() == before
     assert finishes_as_pinned(sample) and trial.audit() == len(sample.units)
+
+
+def test_discounted_periods_move_only_a_limit_of_an_older_series_and_it_says_so(tmp_path):
+    sample = Sample(2, "units-long-schedule", tmp_path)
+    trial = sample.open()
+    for stage, end in [("early estimates", sample.expected["started"]), ("estimates", len(sample.units))]:
+        carry_on(trial, sample.units, sample.expected["started"], end)
+        fit, (ate, se, low, high, p_value) = trial.analyze(), sample.expected[stage]["shrinkage"]
+        assert [fit.ate, fit.se, fit.ci[1], fit.p_value] == pytest.approx([ate, se, high, p_value])
+        assert 0.98 * low < fit.ci[0] < low and "the interval was widened" in str(fit.warnings)
 
 
 @pytest.mark.parametrize("name", ["additive", "interactive", "long", "dynamic"])

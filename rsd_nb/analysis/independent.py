@@ -21,9 +21,9 @@ from ..estimators.lasting_effect import Sample
 from ..estimators.least_squares import least_squares
 from ..estimators.pairs import as_first, first_against_rest, other_arms, pair_signs
 from ..estimators.randomization import RandomizationTest
-from ..estimators.results import TMixture
+from ..estimators.results import Fit, TMixture
 from ..estimators.shrinkage import Shrinkage
-from ..estimators.sizes import SizeModel
+from ..estimators.sizes import SizeModel, Units
 from ..schedules.search import lag_columns
 
 # %% ../../nbs/internals/analysis/independent.ipynb #7702b6d2
@@ -68,21 +68,17 @@ class Independent(Noise):
         return self.shrinkage.serial is not None
 
     @property
-    def may_be_proportional(self) -> bool:
-        is_additive = not self.shrinkage.model.interactive
-        return bool(self.sizes and self.question.is_default and is_additive and not self.is_consecutive)
-
-    @property
     def precisions(self) -> Array | None:
         if self.units.weights is not None:
             return self.units.weights[:, self.sample.positions]
         return self.shrinkage.model.noise_sd(self.sample.arms) ** -2.0 if self.question.method == "wls" else None
 
-    @property
-    def arm_sizes(self) -> Array:
-        """Each arm's units or their total weight, control first."""
+    @cached_property
+    def comparisons(self) -> tuple[Array, int] | None:
+        if len(self.shrinkages) == 1 or self.question.method == "randomization":
+            return None
         arms = np.maximum(self.sample.arms[0], 0).astype(int)
-        return np.bincount(arms, None if self.precisions is None else self.precisions[0])
+        return np.bincount(arms, None if self.precisions is None else self.precisions[0]), self.spare_units
 
     @property
     def spare_units(self) -> int:
@@ -128,8 +124,23 @@ class Independent(Noise):
         return (self._by_shrinkage if self.question.is_default else self._by_least_squares)[0]
 
     @property
-    def evidence(self) -> Array:
-        return self._by_shrinkage[1]
+    def _sized_units(self) -> Units:
+        sample = self.sample
+        return Units(self.runs.coded[:, sample.positions], sample.phi, sample.arms, sample.y)
+
+    @property
+    def is_proportional(self) -> Array:
+        is_favoured = super().is_proportional
+        if not self.sizes or not self.question.is_default or self.shrinkage.model.interactive or self.is_consecutive:
+            return is_favoured
+        if len(runs := np.flatnonzero(self.sizes.could_apply(self.sample.y))):
+            evidence = self._by_shrinkage[1][runs]
+            is_favoured[runs] = self.sizes.is_favoured(self.shrinkage, self._sized_units.take(runs), evidence)
+        return is_favoured
+
+    def proportional_fit(self, level: float) -> Fit:
+        assert self.sizes
+        return self.sizes(self.shrinkage, self._sized_units, level)
 
     @property
     def is_determined(self) -> Array:

@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 
-from .independent import Independent
 from .noise import Noise
 from .outcomes import OUTCOMES, Mean
 from .refusals import randomness_advice
@@ -32,10 +31,14 @@ class Trial:
 
 def _by_outcome(noise: Noise) -> Iterator[tuple[Array, Mean, Noise]]:
     """The runs of each kind of outcome, that kind, and their transformed data."""
-    chosen = np.argmax([outcome.suits(noise) for outcome in OUTCOMES], axis=0)
-    for number in np.unique(chosen):
-        runs, outcome = np.flatnonzero(chosen == number), OUTCOMES[number]
-        yield runs, outcome, outcome.transform(noise.take(runs))
+    left = np.arange(len(noise.y))
+    for outcome in OUTCOMES:
+        suited = outcome.suits(noise)
+        if suited.any():
+            yield left[suited], outcome, outcome.transform(noise.take(np.flatnonzero(suited)))
+        if suited.all():
+            return
+        left, noise = left[~suited], noise.take(np.flatnonzero(~suited))
 
 
 def summarize(noise: Noise) -> Array:
@@ -58,26 +61,19 @@ class Family:
     noise: Noise
     treatments: int
 
-    def _comparisons(self) -> tuple[Array, int] | None:
-        """The arms' sizes and the degrees of freedom, if Dunnett's method applies."""
-        noise = self.noise
-        if self.treatments > 1 and isinstance(noise, Independent) and noise.question.method != "randomization":
-            return noise.arm_sizes, noise.spare_units
-        return None
-
     @cached_property
     def single_level(self) -> float:
         question = self.noise.question
         if not question.simultaneous:
             return question.level
-        if comparisons := self._comparisons():
+        if comparisons := self.noise.comparisons:
             return single_level(question.outcome_level, *comparisons)
         return 1 - (1 - question.outcome_level) / self.treatments
 
     def p_value(self, single: float) -> float:
         if not self.noise.question.simultaneous:
             return single
-        comparisons = self._comparisons()
+        comparisons = self.noise.comparisons
         of_outcome = family_error(single, *comparisons) if comparisons else single * self.treatments
         return min(of_outcome * self.noise.question.outcomes, 1.0)
 
@@ -102,7 +98,7 @@ def _fit(outcome: Mean, noise: Noise, redrawn: Iterable[Array] | None, level: fl
         return outcome.fit(noise, level)
     statistics = noise.statistics(redrawn)
     tested = randomization_summary(statistics[0], statistics[1:], level)[:, None]
-    return noise.fit(outcome.tested_limits(noise, tested, level), outcome.scale)
+    return noise.fit(outcome.tested_limits(noise, tested, level))
 
 
 def _why_unbounded(noise: Noise, level: float) -> str:
@@ -112,10 +108,11 @@ def _why_unbounded(noise: Noise, level: float) -> str:
     return f"Too many replays repeat the observed arms for a bounded interval. {advice}"
 
 
-def _estimate(outcome: Mean, noise: Noise, redrawn: Iterable[Array] | None, family: Family) -> Estimate:
+def _estimate(given: Noise, redrawn: Iterable[Array] | None, family: Family) -> Estimate:
+    _, outcome, noise = next(_by_outcome(given))
     fit = [values.item() for values in _fit(outcome, noise, redrawn, family.single_level)]
-    ate, se, low, high, p_value, control_mean, relative_low, relative_high, scale = fit
-    warnings = [*noise.warnings(), *outcome.warnings(noise, scale)]
+    ate, se, low, high, p_value, control_mean, relative_low, relative_high = fit
+    warnings = [*noise.warnings(), *outcome.warnings(noise)]
     if np.isinf(low):
         warnings.append(_why_unbounded(noise, family.single_level))
     estimate = Estimate(
@@ -130,23 +127,23 @@ def _estimate(outcome: Mean, noise: Noise, redrawn: Iterable[Array] | None, fami
         control_mean=control_mean,
         warnings=tuple(warnings),
         relative_ci=(relative_low, relative_high),
-        scale=scale,
+        scale=outcome.scale,
         estimand=noise.estimand(outcome.measure),
-        assumptions=(*noise.assumptions(), *outcome.assumptions(noise, scale), *family.assumptions(), *_ALWAYS),
+        assumptions=(*noise.assumptions(), *outcome.assumptions(noise), *family.assumptions(), *_ALWAYS),
     )
     return noise.result(estimate, outcome.limits)
 
 
 def analyze(trial: Trial) -> Estimate | Estimates:
     """The estimate, or one for each named treatment. Its warnings are listed, and not yet issued."""
-    trial.noise.check()
-    _, outcome, noise = next(_by_outcome(trial.noise))
+    noise = trial.noise
+    noise.check()
     redrawn = trial.redraw() if trial.redraw and noise.question.method == "randomization" else None
     family = Family(noise, max(len(trial.treatments), 1))
     if not trial.treatments:
-        return _estimate(outcome, noise, redrawn, family).warned(trial.notes)
+        return _estimate(noise, redrawn, family).warned(trial.notes)
     estimates = {}
     for treatment, name in enumerate(trial.treatments, 1):
-        estimate = _estimate(outcome, replace(noise, treatment=treatment), redrawn, family)
+        estimate = _estimate(replace(noise, treatment=treatment), redrawn, family)
         estimates[name] = replace(estimate, warnings=tuple(f"{name}: {note}" for note in estimate.warnings))
     return Estimates(estimates).warned(trial.notes)

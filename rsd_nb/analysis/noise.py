@@ -27,6 +27,8 @@ class OutcomeSettings:
     score_limits: ScoreLimits = ScoreLimits()
     least_other_share: float = 1e-3  # of a denominator; it bounds the jackknife of a unit that holds nearly all of it
     left_out_ridges: tuple[float, ...] = (0.1, 1.0, 0.5)  # on the slopes, interactions and basis; light, to hide little
+    harmless_bias: float = 0.5  # in standard errors; a 95% interval then still covers 92%
+    largest_peak: float = 7.0  # over the largest ordinary outcome; an extra 0 goes beyond it, and real peaks seldom do
 
 # %% ../../nbs/internals/analysis/noise.ipynb #622071ce
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -58,6 +60,29 @@ class Noise(ABC):
     @property
     def is_determined(self) -> Array:
         return np.ones(len(self.runs.y), bool)
+
+    @property
+    def is_proportional(self) -> Array:
+        """For each run, whether to use `proportional_fit`."""
+        return np.zeros(len(self.runs.y), bool)
+
+    def proportional_fit(self, level: float) -> Fit:
+        raise NotImplementedError
+
+    @property
+    def comparisons(self) -> tuple[Array, int] | None:
+        """The arms' sizes and the degrees of freedom, if Dunnett's method applies."""
+        return None
+
+    @property
+    def discounted_level(self) -> tuple[Array, Array]:
+        """The part of the mean outcome that the estimate passes over as outliers, and that mean."""
+        return np.zeros(len(self.y)), np.ones(len(self.y))
+
+    @property
+    def slipped_level(self) -> Array | float:
+        """The part of the mean outcome that is put down to slips. `discounted_level` goes without it."""
+        return 0.0
 
     def limits(self, effect: TMixture, level: float) -> Array:
         return effect.summary(level)
@@ -104,11 +129,11 @@ class Noise(ABC):
         denominators, arms = self.runs.denominators.reshape(self.y.shape), self.runs.arms.reshape(self.y.shape)
         return self.with_outcomes(linearize(self.y, denominators, arms, self.settings.least_other_share))
 
-    def fit(self, summary: Array, scale: str) -> Fit:
+    def fit(self, summary: Array) -> Fit:
         """The summary, with the control mean and the relative effect."""
         compared = self.signs != 0
         mean, delivered = self.y.mean(axis=1, where=compared), (self.signs > 0).mean(axis=1, where=compared)
-        return Fit.of(summary, mean, delivered, scale, self.mean_error(summary[0]))
+        return Fit.of(summary, mean - self.slipped_level, delivered, self.mean_error(summary[0]))
 
     def mean_error(self, ate: Array) -> Array | float:
         """That of the outcomes' mean, if the units stand for others like them."""

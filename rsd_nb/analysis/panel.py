@@ -11,14 +11,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .checks import gap_warnings, site_fit_warnings
+from .checks import gap_warnings, site_fit_warnings, slip_warning
 from .noise import Noise, carryover_assumption
 from .question import Runs
 from .refusals import refusal, too_few_schedules
 from .site_results import EachSite, SiteEstimate
 from ..core.arrays import Array, fields_of
 from ..core.inputs import InputError
-from ..estimators.influence import wider_of
+from ..estimators.influence import are_slips
 from ..estimators.results import Estimate, Fit, TMixture
 from ..estimators.site_intervals import SiteEstimator, SiteFit, without_outliers
 from ..estimators.two_way import two_way_effect
@@ -29,7 +29,7 @@ from ..schedules.search import lag_columns
 
 # %% ../../nbs/internals/analysis/panel.ipynb #18e92088
 _METHODS = {
-    "shrinkage": ("The noise has a memory roughly like the history's; its size is measured in the experiment."),
+    "shrinkage": "The noise has a memory roughly like the history's; its size is measured in the experiment.",
     "ols": (
         "The effect is the same at every site, and all sites move alike. The noise is independent from one period to"
         " the next, or, if sites do not switch, each arm has many sites."
@@ -75,19 +75,17 @@ class SitePanel(Noise):
         if self.question.method == "randomization" and self.estimator.carryover:
             raise refusal("randomization, with carryover")
 
+    def with_own_ratios(self) -> Self:
+        assert self.runs.denominators is not None
+        arms = np.where(np.arange(self.arms.shape[1]) < self.before, 0, self.arms)
+        least_share = self.settings.least_other_share
+        return self.with_outcomes(own_ratios(self.panel.y, self.runs.denominators[0], arms, least_share))
+
     def linearized(self) -> Self:
         assert self.runs.denominators is not None
-        y, denominators = self.panel.y, self.runs.denominators[0]
-        is_past = np.arange(y.shape[1]) < self.before
-        rates = own_ratios(y, denominators, np.where(is_past, 0, self.arms), self.settings.least_other_share)
-        own = self.with_outcomes(rates)
-        if not self.estimator.switch:
-            sizes = row_means(np.where(np.isfinite(y), denominators, np.nan)[:, self.before :])
-            if not (sizes * self.shares).any():
-                raise InputError("No site that takes part has a denominator above 0, so there is no ratio.")
-            return replace(own, shares=self.shares * np.where(sizes > 0, sizes, sizes.mean()))
-        totals = self.with_outcomes(ratio_of_totals(y, denominators, self.arms, self.shares > 0))
-        return replace(totals, estimator=self.of_totals or self.estimator, own_ratios=own)
+        totals = ratio_of_totals(self.panel.y, self.runs.denominators[0], self.arms, self.shares > 0)
+        estimator = self.of_totals or self.estimator
+        return replace(self.with_outcomes(totals), estimator=estimator, own_ratios=self.with_own_ratios())
 
     @cached_property
     def site_fit(self) -> SiteFit:
@@ -96,9 +94,9 @@ class SitePanel(Noise):
 
     @property
     def effect(self) -> TMixture:
-        return self.site_fit.mean_effect if self.question.is_default else self._by_least_squares()
+        return self.site_fit.mean_effect if self.question.is_default else self.by_least_squares()
 
-    def _by_least_squares(self) -> TMixture:
+    def by_least_squares(self) -> TMixture:
         covariates = self.estimator.covariates
         earlier = np.moveaxis(lag_columns(self.arms, self.estimator.carryover)[..., 1:], -1, 0)
         linear = covariates.curves(self.panel)[:, : covariates.space.p - 1].swapaxes(0, 1)
@@ -106,28 +104,31 @@ class SitePanel(Noise):
         return two_way_effect(self.panel.y, self.arms > 0, others, self.estimator.switch, by_period=not is_of_totals)
 
     @cached_property
-    def untreated_shift(self) -> float:
-        """The untreated sites' own effect, had they been the treated ones; 0 unless it is clear."""
-        if self.estimator.switch or not self.question.is_default:
-            return 0.0
-        is_during, is_untreated = np.arange(self.arms.shape[1]) >= self.before, self.arms[:, -1] < 0
-        pretended = np.where(np.outer(is_untreated, is_during), 1.0, -1.0)
-        panel = replace(self.panel, y=np.where(self.arms > 0, np.nan, self.panel.y))
-        try:
-            placebo = SiteFit(self.estimator.model(panel, pretended), 1.0 * is_untreated).mean_effect
-        except InputError:  # they have too few outcomes to tell
-            return 0.0
-        shift, _, low, high, _ = placebo.summary(self.question.outcome_level)[:, 0]
-        return float(shift) if low > 0 or high < 0 else 0.0
+    def _slips(self) -> Array:
+        if not self.question.is_default:
+            return np.zeros(self.panel.y.shape, bool)
+        model = self.site_fit.model
+        return are_slips(self.panel.y, model.is_discounted | ~model.known, self.settings.largest_peak)
+
+    @property
+    def _plausible(self) -> Array:
+        """The experiment's own outcomes, without slips."""
+        return np.where(self._slips, np.nan, self.panel.y)[:, self.before :]
 
     @cached_property
-    def contradiction(self) -> Array | None:
-        """The summary of the difference in differences, if the default may have taken a shared shift for the effect."""
-        if not self.untreated_shift:
-            return None
-        _, _, low, high, _ = self.effect.summary(self.question.outcome_level)[:, 0]
-        theirs = self._by_least_squares()
-        return None if low <= theirs.mean[0] <= high else theirs.summary(self.question.outcome_level)
+    def _discounted_by_site(self) -> tuple[Array, Array]:
+        """An outcome that the fit left out as absurd may be a holiday's, so it counts too."""
+        fit, means = self.site_fit, row_means(self._plausible)
+        fitted = row_means(np.where(fit.model.known[:, self.before :], self._plausible, np.nan))
+        return (fit.discounted_levels(self.before, self._slips) + means - fitted)[fit.counted], means[fit.counted]
+
+    @property
+    def discounted_level(self) -> tuple[Array, Array]:
+        if not self.question.is_default:
+            return super().discounted_level
+        discounted, means = self._discounted_by_site
+        shares = self.site_fit.counted_shares[None, self.site_fit.counted]
+        return shares @ discounted, shares @ means
 
     def statistics(self, redrawn: Iterable[Array]) -> Array:
         model = self.estimator.model(self.panel, self.arms)
@@ -141,22 +142,21 @@ class SitePanel(Noise):
     @property
     def averaged(self) -> Array:
         """Which sites the estimate stands for."""
-        stood_for = self.site_fit.counted if self.question.is_default and self.estimator.switch else self.shares > 0
+        stood_for = self.site_fit.counted if self.question.is_default else self.shares > 0
         return stood_for & np.isfinite(self.during).any(axis=1)
 
-    def fit(self, summary: Array, scale: str) -> Fit:
-        if self.contradiction is not None:
-            summary = wider_of(summary, self.contradiction)
-        ate, se, low, high, p_value = summary
-        if np.isinf(low).any():
+    def fit_among(self, summary: Array, sites: Array) -> Fit:
+        """The relative effect is over the control mean of these sites."""
+        is_treated = np.where(np.isfinite(self._plausible), self.arms[:, self.before :] > 0, np.nan)
+        by_site = [row_means(self._plausible), row_means(is_treated)]
+        mean, delivered = np.average(by_site, axis=1, weights=self.shares * sites)
+        return Fit.of(summary, mean, delivered)
+
+    def fit(self, summary: Array) -> Fit:
+        fit = self.fit_among(summary, self.averaged)
+        if np.isinf(fit.low).any():
             raise too_few_schedules(self.question.outcome_level)
-        if self.question.is_default:  # the effect may be in proportion to a site's size
-            ratio = self.site_fit.size_ratio
-            low, high = np.minimum(low, low * ratio), np.maximum(high, high * ratio)
-        is_treated = np.where(np.isfinite(self.during), self.arms[:, self.before :] > 0, np.nan)
-        by_site = [row_means(self.during), row_means(is_treated)]
-        mean, delivered = np.average(by_site, axis=1, weights=self.shares * self.averaged)
-        return Fit.of(np.stack([ate, se, low, high, p_value]), mean, delivered, scale)
+        return fit
 
     def estimand(self, measure: str) -> str:
         change = "The lasting change" if self.estimator.carryover else "The change"
@@ -165,20 +165,14 @@ class SitePanel(Noise):
             return f"{change} in {measure}, {contrast}, pooled over {sites}."
         return f"{change} in {measure} of one site in one period, {contrast}, averaged over {sites}."
 
+    def comparison_assumptions(self) -> Iterable[str]:
+        return [carryover_assumption(self.estimator.carryover)]
+
     def assumptions(self) -> Iterable[str]:
         yield (
             "Sites do not affect one another: no customer, driver or stock moves between them because of the treatment."
         )
-        if not self.estimator.switch:
-            yield (
-                "Without treatment, each site would have kept to its own past and to the other sites, apart from drift"
-                " like the history's. The untreated half would have had effects like the treated half's, or in"
-                " proportion to size."
-            )
-        if not self.estimator.switch and self.runs.denominators is not None:
-            yield "The treatment does not change the sites' shares of the denominator."
-        if self.estimator.switch or self.estimator.carryover:
-            yield carryover_assumption(self.estimator.carryover)
+        yield from self.comparison_assumptions()
         yield _METHODS[self.question.method]
         if self.question.is_default and self.may_have_outliers:
             yield (
@@ -192,14 +186,8 @@ class SitePanel(Noise):
         yield from gap_warnings(self.coder, np.where(was_closed, 0, self.during), self.shares > 0, first)
         if self.question.is_default:
             yield from site_fit_warnings(self.coder, self.site_fit, self.during, first)
-        moved = f"The untreated sites moved from their own past too, by {self.untreated_shift:.4g}."
-        if self.contradiction is not None:
-            yield (
-                f"{moved} The difference in differences is {self.contradiction[0, 0]:.4g}, and the interval was widened"
-                " to hold its limits. Prefer method='ols', and do not trust the sites' own effects."
-            )
-        elif self.untreated_shift and self.untreated_shift * self.effect.mean[0] > 0:
-            yield f"{moved} If the history showed no such shock, some of it was taken for the effect."
+            if len(slips := np.argwhere((self._slips & self.site_fit.model.known)[:, self.before :])):
+                yield slip_warning(f"of {self.coder.cell_names(slips + [0, first])}")
 
     def _site_rows(self, limits: Callable[[Noise, float], Array]) -> tuple[dict[str, Any], ...]:
         counted, panel = self.site_fit.counted, self.panel
@@ -210,6 +198,7 @@ class SitePanel(Noise):
             question=self.question,
             settings=self.settings,
             effects=self.site_fit.own_effects,
+            discounted=self._discounted_by_site,
             whole=self,
         )
         return sites.rows(self.coder.sites[counted].tolist(), limits(sites, self.question.level))

@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .checks import feedback_warnings
+from .checks import feedback_warnings, slip_warning
 from .independent import Independent
 from .noise import carryover_assumption
 from .question import Runs
@@ -19,7 +19,8 @@ from .refusals import refusal
 from .within_days import FEWEST_DAYS, day_estimand
 from ..core.arrays import BOTH_ARMS, Array
 from ..core.inputs import InputError, listing
-from ..estimators.lasting_effect import PeriodEstimator
+from ..estimators.influence import are_slips
+from ..estimators.lasting_effect import Outliers, PeriodEstimator
 from ..estimators.results import TMixture
 from ..estimators.shrinkage import Shrinkage
 from ..theory.mse import with_intercept
@@ -51,18 +52,30 @@ class Series(Independent):
             raise refusal("randomization, with carryover")
 
     @cached_property
-    def _extra_variances(self) -> Array:
-        if not self.may_have_outliers:
-            return np.zeros(self.sample.y.shape)
+    def _outliers(self) -> Outliers:
+        if not (self.may_have_outliers and self.question.is_default):
+            return Outliers(np.zeros(self.sample.y.shape), np.zeros(self.sample.y.shape))
         return self.estimator.outliers(self.shrinkage, self.sample)
 
+    @cached_property
+    def _slips(self) -> Array:
+        return are_slips(self.sample.y, self._outliers.variances > 0, self.settings.largest_peak)
+
+    @property
+    def slipped_level(self) -> Array:
+        return (self._outliers.parts * self._slips).mean(axis=1)
+
+    @property
+    def discounted_level(self) -> tuple[Array, Array]:
+        return self._outliers.parts.mean(axis=1) - self.slipped_level, self.sample.y.mean(axis=1) - self.slipped_level
+
     def posterior(self, shrinkage: Shrinkage) -> tuple[TMixture, Array]:
-        return self.estimator(shrinkage, self.sample, self._extra_variances)
+        return self.estimator(shrinkage, self.sample, self._outliers.variances)
 
     @property
     def outliers(self) -> Array:
         """The positions of the periods whose weight the method at least halves."""
-        return self.sample.positions[self._extra_variances[0] > 1] if self.question.is_default else np.zeros(0, int)
+        return self.sample.positions[self._outliers.variances[0] > 1]
 
     def estimand(self, measure: str) -> str:
         change = "The lasting change" if self.carryover else "The change"
@@ -88,6 +101,8 @@ class Series(Independent):
         yield from super().warnings()
         odd, arms = self.outliers, self.units.arms[0]
         yield from feedback_warnings(self.shrinkage.space.coder, self.units.coded[0], arms)
+        if len(slips := self.sample.positions[self._slips[0]]):
+            yield slip_warning(f"in {self.noun} {listing(slips + 1)}")
         if len(odd) >= 3 and np.ptp(arms[odd]) == 0:
             yield (
                 f"The odd outcomes in {self.noun} {listing(odd + 1)} are all in one arm, and were given little weight. "

@@ -43,6 +43,7 @@ class EachSite(Noise):
     """The runs are (sites, periods)."""
 
     effects: TMixture
+    discounted: tuple[Array, Array]
     whole: Noise
 
     @property
@@ -52,6 +53,10 @@ class EachSite(Noise):
     @property
     def effect(self) -> TMixture:
         return self.effects
+
+    @property
+    def discounted_level(self) -> tuple[Array, Array]:
+        return self.discounted
 
     def rows(self, names: Sequence[Any], summary: Array) -> tuple[dict[str, Any], ...]:
         own = zip(names, summary.T.tolist(), strict=True)

@@ -67,7 +67,7 @@ class WithinDays(Noise):
                 f"method {method!r} needs {needed}. Wait for more days."
             )
 
-    @property
+    @cached_property
     def effect(self) -> TMixture:
         return self.estimator(*self.days, adjusted=self.question.is_default)
 

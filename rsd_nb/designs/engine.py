@@ -115,8 +115,8 @@ class Engine(ABC):
         """Of the rows of a table that has the `place_columns`."""
         raise NotImplementedError
 
-    def stored_places(self, table: Table) -> Places:
-        """Of all the units so far, in order, from their covariates and their `time_column`."""
+    def stored_places(self, table: Table, first: int) -> Places:
+        """Of the units from position `first` on, from their covariates and their `time_column`."""
         return self.places(table)
 
     def taken_places(self, tally: Tally) -> Places | None:

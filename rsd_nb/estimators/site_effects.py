@@ -66,6 +66,10 @@ class SiteModel:
     def known(self) -> Array:
         return np.isfinite(self.sample.y)
 
+    @property
+    def is_discounted(self) -> Array:
+        return self.known & (self.unusual + self.outlying > 0)
+
     @cached_property
     def calendars(self) -> Array:
         return self.noise.calendars[:, self.sample.periods % self.noise.cycle] / self.noise.own_sd[:, None]
@@ -160,13 +164,13 @@ class SiteEffects:
         self._doubt = np.linalg.inv(np.eye(len(information)) + information)  # the covariance of γ given the data
         self._exposure = (self.alone[:, None] @ shared)[:, 0]
 
-    @cached_property
-    def _shocks(self) -> Array:
-        return self._doubt @ (self.model.y.ravel() @ self._revealing)
-
     @property
     def estimates(self) -> Array:
-        return (self.alone * self.model.y).sum(axis=1) - self._exposure @ self._shocks
+        return self.response(self.model.y)
+
+    def response(self, y: Array) -> Array:
+        """The estimates that these outcomes would give, in place of the model's."""
+        return (self.alone * y).sum(axis=1) - self._exposure @ (self._doubt @ (y.ravel() @ self._revealing))
 
     @property
     def variances(self) -> Array:
@@ -187,5 +191,6 @@ class SiteEffects:
         explained = np.einsum("ig,ig->i", self._revealing @ self._doubt, self._revealing).reshape(model.y.shape)
         precisions = np.diagonal(self._leftover, axis1=1, axis2=2) - explained
         variances = 1 / np.where(precisions > 1e-9, precisions, np.nan)
-        from_shocks = (self._revealing @ self._shocks).reshape(model.y.shape)
+        shocks = self._doubt @ (model.y.ravel() @ self._revealing)
+        from_shocks = (self._revealing @ shocks).reshape(model.y.shape)
         return variances * ((self._leftover @ model.y[..., None])[..., 0] - from_shocks), variances

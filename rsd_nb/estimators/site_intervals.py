@@ -15,6 +15,7 @@ from ..core.arrays import Array
 from ..core.inputs import InputError
 from .results import TMixture
 from .site_effects import PanelSample, SiteEffects, SiteModel, SiteSettings
+from ..features.factors import row_means
 from ..features.panel import Panel
 from ..features.site_covariates import SiteCovariates
 from ..features.site_noise import SiteNoise
@@ -144,6 +145,16 @@ class SiteFit:
         if self.model.switch or (sizes[self.shares > 0] <= 0).any():
             return 1.0
         return float(np.average(sizes, weights=self.shares) / (sizes @ self.counted_shares))
+
+    def discounted_levels(self, first: int = 0, slips: Array | np.bool_ = np.False_) -> Array:
+        """The part of each site's mean level, from period `first` on, that its estimate passes over (see below)."""
+        model, treated, own_sd = self.model, self.model.sample.arms > 0, self.model.noise.own_sd[:, None]
+        untreated = model.y * own_sd - self.effects.estimates[:, None] * treated
+        ordinary = row_means(np.where(model.known & ~model.is_discounted, untreated, np.nan))
+        departures = np.where(model.is_discounted & ~slips, untreated - ordinary[:, None], 0)
+        in_mean = row_means(np.where(model.known, departures, np.nan)[:, first:])
+        in_estimate = self.effects.response(departures * treated / own_sd)
+        return in_mean - in_estimate
 
     def _variance_between_sites(self) -> float:
         if self.model.switch or self.counted.sum() < 2:

@@ -150,5 +150,4 @@ def _on_original_scale(mixture: TMixture, sizes: SizeFit, units: Units, level: f
     with np.errstate(divide="ignore"):
         relative_low, relative_high = gap_limits / (1 - gap_limits / 2)
     ate, se, control_mean = midpoint * gap, midpoint * np.hypot(se, gap * size_error), midpoint * (1 - gap / 2)
-    scale = np.full(len(ate), "proportional", object)
-    return Fit(ate, se, low, high, p_value, control_mean, relative_low, relative_high, scale)
+    return Fit(ate, se, low, high, p_value, control_mean, relative_low, relative_high)

@@ -56,6 +56,11 @@ CORRECTIONS = [  # oldest first; never reorder or remove one
         lambda design: design if design["kind"] in ("sites", "days", "whole_days") else None,
         scale="yes/no",
     ),
+    Correction(
+        ("shrinkage", "ols", "randomization"),
+        "Its relative interval was too narrow for a large effect at sites that do not switch.",
+        lambda design: design if design["kind"] == "sites" and not design["estimator"]["switch"] else None,
+    ),
 ]
 
 

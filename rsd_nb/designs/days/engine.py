@@ -71,8 +71,8 @@ class IntervalEngine(Engine):
     def places(self, table: Table) -> Places:
         return self._places(table, self.calendar.slots(table.column(self.calendar.interval, "interval column")))
 
-    def stored_places(self, table: Table) -> Places:
-        return self._places(table, np.arange(len(table)) % len(self.calendar.labels))
+    def stored_places(self, table: Table, first: int) -> Places:
+        return self._places(table, (first + np.arange(len(table))) % len(self.calendar.labels))
 
     def unit_names(self, table: Table) -> list[str]:
         return self.calendar.names(table)

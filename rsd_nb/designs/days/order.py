@@ -18,7 +18,8 @@ def check_intervals(calendar: Calendar, intervals: Column, position: int) -> Non
         row = int(wrong.argmax())
         raise InputError(
             f"Day {days[row] + 1}, interval {calendar.labels[expected[row]]} is next, not interval"
-            f" {intervals.spelt()[row]}{intervals.at(row)}. Assign every interval in order."
+            f" {intervals.spelt()[row]}{intervals.at(row)}. Assign every interval in order. One that was closed, or"
+            " that the clocks skipped, is assigned too, and gets no outcome."
         )
 
 

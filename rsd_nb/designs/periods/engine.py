@@ -19,7 +19,8 @@ from ..engine import Observations, Places
 from ..units.engine import UnitEngine
 from ...estimators.lasting_effect import PeriodEstimator
 from ...schedules.search import lag_columns
-from ...tables.clock import Clock
+from ...tables.clock import HOUR, Clock
+from ...tables.clock_changes import clocks_go_back, clocks_skip
 from ...tables.table import Table
 
 # %% ../../../nbs/internals/designs/periods/engine.ipynb #d82b55b9
@@ -79,6 +80,12 @@ class PeriodEngine(UnitEngine):
             return
         steps = np.diff(ticks[0])
         is_wrong = (steps <= 0) | ((steps > self.clock.usual_gap) & (self.carryover > 0))
+        instants = self.clock.hourly(self.clock.starts(ticks[0]))
+        for row in np.flatnonzero(is_wrong & np.isfinite(instants[1:])):
+            before, after = instants[row : row + 2]
+            is_repeated = before - HOUR < after <= before and clocks_go_back(after)
+            is_skipped = after - before == HOUR + self.clock.step and clocks_skip(before + self.clock.step)
+            is_wrong[row] = not (is_repeated or is_skipped)
         if is_wrong.any():
             yield (
                 f"By {self.clock.column!r}, row {listing(np.flatnonzero(is_wrong) + 2)} is not the period after the row"

@@ -16,6 +16,7 @@ from ...analysis.noise import OutcomeSettings
 from ...analysis.panel import SitePanel
 from ...analysis.question import Question, Runs
 from ...analysis.refusals import refusal
+from ...analysis.unswitched import UnswitchedPanel
 from ...bandit.allocation import Tally
 from ...core.arrays import Array
 from ...core.inputs import InputError
@@ -180,7 +181,8 @@ class SiteEngine(Engine):
 
     def noise(self, runs: Runs, question: Question) -> SitePanel:
         """A run starts with its own past, if sites do not switch."""
-        return SitePanel(
+        model = SitePanel if self.estimator.switch else UnswitchedPanel
+        return model(
             runs=runs,
             question=question,
             settings=self.outcome_settings,
