@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['dominance_warnings', 'slip_warning', 'weight_warnings', 'drift_warnings', 'population_warnings', 'feedback_warnings',
-           'gap_warnings', 'site_fit_warnings']
+           'gap_warnings', 'site_fit_warnings', 'lump_warnings']
 
 # %% ../../nbs/internals/analysis/checks.ipynb #cbb89aaf
 from collections.abc import Callable, Iterator
@@ -98,7 +98,7 @@ def feedback_warnings(coder: Coder, coded: Array, arms: Array) -> Iterator[str]:
             " it biases the estimate: plan without it."
         )
 
-# %% ../../nbs/internals/analysis/checks.ipynb #8d4d99c8
+# %% ../../nbs/internals/analysis/checks.ipynb #ed110e40
 def gap_warnings(coder: PanelCoder, y: Array, taking_part: Array, first: int) -> Iterator[str]:
     absent = np.isnan(y).all(axis=1)
     if (controls := absent & ~taking_part).any():
@@ -110,8 +110,8 @@ def gap_warnings(coder: PanelCoder, y: Array, taking_part: Array, first: int) ->
         )
 
 
-def site_fit_warnings(coder: PanelCoder, fit: SiteFit, y: Array, first: int) -> Iterator[str]:
-    model, during = fit.model, slice(-y.shape[1], None)
+def site_fit_warnings(coder: PanelCoder, fit: SiteFit, y: Array) -> Iterator[str]:
+    model = fit.model
     expected = (fit.shares > 0) & (model.switch | (model.sample.arms > 0).any(axis=1))
     if (lost := expected & ~fit.counted).any():
         yield f"Site {listing(coder.sites[lost])} lacks outcomes in both arms, so the mean effect leaves it out."
@@ -123,15 +123,13 @@ def site_fit_warnings(coder: PanelCoder, fit: SiteFit, y: Array, first: int) -> 
     usual, mean = model.noise.sizes[fit.counted].mean(), row_means(y)[fit.counted].mean()
     if usual > 3 * model.noise.own_sd[fit.counted].mean() and not usual / 10 < mean < 10 * usual:
         yield f"The outcomes average {mean:.4g}, but the history's {usual:.4g}. Check that they are in the same units."
-    is_absurd = np.isfinite(y) & ~model.known[:, during]
-    if is_absurd.any():
-        cells = coder.cell_names(np.argwhere(is_absurd) + [0, first])
-        yield f"The outcome of {cells} is far from all the others, and was left out. Check it."
-    if model.switch:
-        arms = model.sample.arms[((model.outlying > 0) | is_absurd) & fit.counted[:, None]]
-        is_lopsided = abs(arms.sum()) > model.settings.lopsided_threshold * np.sqrt(len(arms))
-        if len(arms) >= model.settings.fewest_lopsided and is_lopsided:
-            yield (
-                f"Of {len(arms)} outliers that were given little weight, {max((arms > 0).sum(), (arms < 0).sum())} are"
-                " in one arm. If the arm caused them, this estimate misses that part of the effect: use method='ols'."
-            )
+
+
+def lump_warnings(coder: PanelCoder, parts: Array, periods: Array) -> Iterator[str]:
+    """`parts` are what absurd outcomes add to the estimate, in standard errors."""
+    sites, places = np.nonzero(parts**2 > 0.5)
+    if len(sites):
+        yield (
+            f"The outcome of {coder.cell_names(np.c_[sites, periods[places]])} is far from the others, and holds"
+            " most of the error. It counts in full, as the arm may have caused it. If it is a mistake, correct it."
+        )

@@ -3,19 +3,21 @@
 # %% auto #0
 __all__ = ['OUTCOMES_AT_ONCE', 'Trial', 'summarize', 'Family', 'analyze']
 
-# %% ../../nbs/internals/analysis/join.ipynb #df541b86
+# %% ../../nbs/internals/analysis/join.ipynb #65c713d2
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from .compliance import compliance
 from .noise import Noise
-from .outcomes import OUTCOMES, Mean
+from .outcomes import OUTCOMES, Mean, Ratio
 from .refusals import randomness_advice
 from ..core.arrays import Array
+from ..core.inputs import InputError
 from ..estimators.randomization import randomization_summary
-from ..estimators.results import Estimate, Estimates, Fit
+from ..estimators.results import Estimate, Estimates, Fit, show_number
 from ..estimators.treatments import family_error, single_level
 
 # %% ../../nbs/internals/analysis/join.ipynb #05b46b97
@@ -86,11 +88,11 @@ class Family:
         if outcomes > 1 and simultaneous:
             yield f"The intervals of all {outcomes} {OUTCOMES_AT_ONCE}"
 
-# %% ../../nbs/internals/analysis/join.ipynb #963cbbc0
-_ALWAYS = (
-    "Covariates were measured before assignment, and every unit received the arm that it was assigned.",
-    "The number of units was fixed in advance, and the experiment was not stopped because of its results.",
-)
+# %% ../../nbs/internals/analysis/join.ipynb #82f9c99c
+_AS_ASSIGNED = "Covariates were measured before assignment, and every unit received the arm that it was assigned."
+_AS_RECORDED = "Covariates were measured before assignment, and every departure from the plan was recorded."
+_AS_PLANNED = "It is the effect of planning the treatment, whether or not it was received (intention to treat)."
+_FIXED_SIZE = "The number of units was fixed in advance, and the experiment was not stopped because of its results."
 
 
 def _fit(outcome: Mean, noise: Noise, redrawn: Iterable[Array] | None, level: float) -> Fit:
@@ -108,13 +110,48 @@ def _why_unbounded(noise: Noise, level: float) -> str:
     return f"Too many replays repeat the observed arms for a bounded interval. {advice}"
 
 
+def _outlasts(noise: Noise, ate: float) -> bool:
+    """A test of the next lag. Most of its level goes to a lag of the effect's own sign, which is the usual one."""
+    if not noise.question.is_default or np.ptp(noise.y[noise.signs != 0]) == 0 or (next_lag := noise.next_lag) is None:
+        return False
+    side, (same, opposite) = np.copysign(1, ate), noise.settings.lag_test_levels
+    return bool(next_lag.tail(0, -side)[0] < same or next_lag.tail(0, side)[0] < opposite)
+
+
+def _carryover_warnings(outcome: Mean, noise: Noise, ate: float, level: float) -> Iterator[str]:
+    if not _outlasts(noise, ate):
+        return
+    try:
+        longer, _, low, high, _ = map(show_number, outcome.limits(noise.with_next_lag(), level)[:, 0])
+    except InputError:  # the lag is determined, and yet its sum with the others is not
+        return
+    yield (
+        "The effect seems to last longer than declared. Allowing for one more period of carryover, it is"
+        f" {longer} ({low} to {high}). Report that too, and plan the next experiment for longer carryover."
+    )
+
+
+def _refit(given: Noise, outcome: Mean, level: float) -> Array:
+    """The effect and its limits."""
+    return outcome.fit(outcome.transform(given), level).summary[[0, 2, 3], 0]
+
+
 def _estimate(given: Noise, redrawn: Iterable[Array] | None, family: Family) -> Estimate:
     _, outcome, noise = next(_by_outcome(given))
     fit = [values.item() for values in _fit(outcome, noise, redrawn, family.single_level)]
     ate, se, low, high, p_value, control_mean, relative_low, relative_high = fit
-    warnings = [*noise.warnings(), *outcome.warnings(noise)]
+    warnings = [
+        *noise.warnings(),
+        *outcome.warnings(noise),
+        *_carryover_warnings(outcome, noise, ate, family.single_level),
+    ]
     if np.isinf(low):
         warnings.append(_why_unbounded(noise, family.single_level))
+    can_refit = redrawn is None and type(outcome) in (Mean, Ratio)
+    refit = partial(_refit, outcome=outcome, level=family.single_level) if can_refit else None
+    complied = compliance(given, np.array([ate, low, high]), refit)
+    estimand = noise.estimand(outcome.measure)
+    always = _AS_RECORDED if complied else _AS_ASSIGNED, _FIXED_SIZE
     estimate = Estimate(
         ate=ate,
         se=se,
@@ -128,8 +165,9 @@ def _estimate(given: Noise, redrawn: Iterable[Array] | None, family: Family) -> 
         warnings=tuple(warnings),
         relative_ci=(relative_low, relative_high),
         scale=outcome.scale,
-        estimand=noise.estimand(outcome.measure),
-        assumptions=(*noise.assumptions(), *outcome.assumptions(noise), *family.assumptions(), *_ALWAYS),
+        estimand=f"{estimand} {_AS_PLANNED}" if complied and complied.departures else estimand,
+        assumptions=(*noise.assumptions(), *outcome.assumptions(noise), *family.assumptions(), *always),
+        compliance=complied,
     )
     return noise.result(estimate, outcome.limits)
 

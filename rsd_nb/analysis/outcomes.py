@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OUTCOMES', 'level_ratio', 'Mean', 'YesNo', 'Ratio', 'RatioWithoutSpread', 'Proportional']
 
-# %% ../../nbs/internals/analysis/outcomes.ipynb #06c91faf
+# %% ../../nbs/internals/analysis/outcomes.ipynb #4c65f5a8
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ import numpy as np
 from .checks import dominance_warnings
 from .noise import Noise
 from ..core.arrays import BOTH_ARMS, Array
-from ..estimators.influence import wider_of
+from ..estimators.influence import allow_for_lumps, wider_of
 from ..estimators.proportions import is_yes_no
 from ..estimators.results import Fit, TMixture, stretched
 from ..features.factors import row_means
@@ -26,7 +26,7 @@ def level_ratio(noise: Noise, effect: TMixture) -> Array:
     ratio = np.divide(mean, ordinary, out=np.ones(len(mean)), where=is_mostly_positive & (mean > 0))
     return np.where(np.abs((ratio - 1) * effect.mean) > noise.settings.harmless_bias * effect.se, ratio, 1.0)
 
-# %% ../../nbs/internals/analysis/outcomes.ipynb #269e2ff1
+# %% ../../nbs/internals/analysis/outcomes.ipynb #9c161b9f
 class Mean:
     scale = "additive"
     measure = "the mean outcome"
@@ -44,7 +44,8 @@ class Mean:
     def limits(self, noise: Noise, level: float) -> Array:
         """Rows as in `TMixture.summary`."""
         effect = self.effect(noise)
-        return stretched(noise.limits(effect, level), level_ratio(noise, effect))
+        summary = allow_for_lumps(noise.limits(effect, level), noise.lumps)
+        return stretched(summary, level_ratio(noise, effect))
 
     def tested_limits(self, noise: Noise, tested: Array, level: float) -> Array:
         """The same, given those of the randomization test."""
@@ -54,19 +55,21 @@ class Mean:
         return noise.fit(self.limits(noise, level))
 
     def assumptions(self, noise: Noise) -> Iterable[str]:
-        return noise.effect_assumptions()
+        return [*noise.effect_assumptions(), *self._stretch_notes(noise)]
 
-    def warnings(self, noise: Noise) -> Iterable[str]:
-        if np.ptp(noise.y[noise.signs != 0]) == 0:
-            yield "All outcomes are equal, so the data say nothing about the noise and the interval is too narrow."
-            return
-        yield from noise.influence_warnings()
+    def _stretch_notes(self, noise: Noise) -> Iterable[str]:
         if noise.question.is_default and (ratio := level_ratio(noise, effect := self.effect(noise))[0]) != 1:
             yield (
                 "Periods with unusual outcomes were given little weight. If the effect is in proportion to the level,"
                 f" its mean over all periods is about {ratio * effect.mean[0]:.4g}; the interval was widened to allow"
                 " for that."
             )
+
+    def warnings(self, noise: Noise) -> Iterable[str]:
+        if np.ptp(noise.y[noise.signs != 0]) == 0:
+            yield "All outcomes are equal, so the data say nothing about the noise and the interval is too narrow."
+            return
+        yield from noise.influence_warnings()
 
 # %% ../../nbs/internals/analysis/outcomes.ipynb #95415042
 class YesNo(Mean):
@@ -115,7 +118,7 @@ class YesNo(Mean):
                 f" {counts[1]} untreated ones are a yes. The estimate rests on very few cases."
             )
 
-# %% ../../nbs/internals/analysis/outcomes.ipynb #a52f6003
+# %% ../../nbs/internals/analysis/outcomes.ipynb #726d529f
 class Ratio(Mean):
     scale = "ratio"
     measure = "the sum of the outcome over the sum of its denominator"
@@ -130,7 +133,7 @@ class Ratio(Mean):
         return noise.jackknifed_effect
 
     def assumptions(self, noise: Noise) -> Iterable[str]:
-        return [*noise.effect_assumptions(), "No few units hold most of the denominator."]
+        return [*super().assumptions(noise), "No few units hold most of the denominator."]
 
 
 class RatioWithoutSpread(YesNo):

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SitePanel']
 
-# %% ../../nbs/internals/analysis/panel.ipynb #be5b2e89
+# %% ../../nbs/internals/analysis/panel.ipynb #66d82880
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,8 +11,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .checks import gap_warnings, site_fit_warnings, slip_warning
-from .noise import Noise, carryover_assumption
+from .checks import gap_warnings, lump_warnings, site_fit_warnings, slip_warning
+from .noise import Noise, carryover_assumption, lag_check_assumption
 from .question import Runs
 from .refusals import refusal, too_few_schedules
 from .site_results import EachSite, SiteEstimate
@@ -20,12 +20,14 @@ from ..core.arrays import Array, fields_of
 from ..core.inputs import InputError
 from ..estimators.influence import are_slips
 from ..estimators.results import Estimate, Fit, TMixture
-from ..estimators.site_intervals import SiteEstimator, SiteFit, without_outliers
+from ..estimators.site_effects import SiteModel
+from ..estimators.site_intervals import SiteEstimator, SiteFit, robust_residuals, surprises, without_outliers
+from ..estimators.site_lags import next_lag_effect
 from ..estimators.two_way import two_way_effect
 from ..features.factors import row_means
 from ..features.panel import Panel, PanelCoder
 from ..features.ratios import own_ratios, ratio_of_totals
-from ..schedules.search import lag_columns
+from ..schedules.search import is_exposed, lag_columns
 
 # %% ../../nbs/internals/analysis/panel.ipynb #18e92088
 _METHODS = {
@@ -37,7 +39,7 @@ _METHODS = {
     "randomization": "The interval rests on the design's own coins, and on the effect being the same everywhere.",
 }
 
-# %% ../../nbs/internals/analysis/panel.ipynb #6cf79d84
+# %% ../../nbs/internals/analysis/panel.ipynb #5ae8b679
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SitePanel(Noise):
     """One run, as (1, sites, periods). The first `before` periods are the past."""
@@ -88,13 +90,61 @@ class SitePanel(Noise):
         return replace(self.with_outcomes(totals), estimator=estimator, own_ratios=self.with_own_ratios())
 
     @cached_property
+    def _model(self) -> SiteModel:
+        return self.estimator.model(self.panel, self.arms)
+
+    @cached_property
+    def _residuals(self) -> Array:
+        return robust_residuals(self._model)
+
+    @cached_property
+    def _surprises(self) -> Array:
+        if not (self.may_have_outliers and self.question.is_default):
+            return np.zeros(self.panel.y.shape)
+        return surprises(self._model, self._residuals**2)
+
+    @property
+    def _is_odd(self) -> Array:
+        return self._surprises > self.estimator.settings.outlier_threshold**2
+
+    @cached_property
+    def _slips(self) -> Array:
+        exposed = is_exposed(self.runs.arms, self.estimator.carryover)
+        return are_slips(self.runs.y, self._is_odd[None], exposed, self.settings.largest_peak)[0]
+
+    @cached_property
     def site_fit(self) -> SiteFit:
-        model = self.estimator.model(self.panel, self.arms)
+        model = self._model
+        if self._slips.any():
+            model = replace(model, sample=model.sample._replace(y=np.where(self._slips, np.nan, model.sample.y)))
         return SiteFit(without_outliers(model) if self.may_have_outliers else model, self.shares)
+
+    @property
+    def _odd_parts(self) -> Array:
+        """The residuals of the odd outcomes that count in full, and 0 for the rest."""
+        counts_in_full = self._is_odd & ~self._slips & ~self.site_fit.model.is_discounted
+        return np.where(counts_in_full, self._residuals, 0)
+
+    @property
+    def _lump_sizes(self) -> Array:
+        return self._odd_parts * is_exposed(self.arms, self.estimator.carryover)
+
+    @property
+    def lumps(self) -> Array:
+        if not self.question.is_default:
+            return super().lumps
+        return (self.site_fit.weights * self._lump_sizes).reshape(1, -1)
 
     @property
     def effect(self) -> TMixture:
         return self.site_fit.mean_effect if self.question.is_default else self.by_least_squares()
+
+    def with_next_lag(self) -> Self:
+        return replace(self, estimator=replace(self.estimator, carryover=self.estimator.carryover + 1))
+
+    @property
+    def next_lag(self) -> TMixture | None:
+        return next_lag_effect(self.site_fit)
 
     def by_least_squares(self) -> TMixture:
         covariates = self.estimator.covariates
@@ -103,13 +153,6 @@ class SitePanel(Noise):
         others, is_of_totals = np.concatenate([earlier, linear]), self.own_ratios is not None
         return two_way_effect(self.panel.y, self.arms > 0, others, self.estimator.switch, by_period=not is_of_totals)
 
-    @cached_property
-    def _slips(self) -> Array:
-        if not self.question.is_default:
-            return np.zeros(self.panel.y.shape, bool)
-        model = self.site_fit.model
-        return are_slips(self.panel.y, model.is_discounted | ~model.known, self.settings.largest_peak)
-
     @property
     def _plausible(self) -> Array:
         """The experiment's own outcomes, without slips."""
@@ -117,10 +160,8 @@ class SitePanel(Noise):
 
     @cached_property
     def _discounted_by_site(self) -> tuple[Array, Array]:
-        """An outcome that the fit left out as absurd may be a holiday's, so it counts too."""
-        fit, means = self.site_fit, row_means(self._plausible)
-        fitted = row_means(np.where(fit.model.known[:, self.before :], self._plausible, np.nan))
-        return (fit.discounted_levels(self.before, self._slips) + means - fitted)[fit.counted], means[fit.counted]
+        fit = self.site_fit
+        return fit.discounted_levels(self.before)[fit.counted], row_means(self._plausible)[fit.counted]
 
     @property
     def discounted_level(self) -> tuple[Array, Array]:
@@ -166,7 +207,9 @@ class SitePanel(Noise):
         return f"{change} in {measure} of one site in one period, {contrast}, averaged over {sites}."
 
     def comparison_assumptions(self) -> Iterable[str]:
-        return [carryover_assumption(self.estimator.carryover)]
+        yield carryover_assumption(self.estimator.carryover)
+        if self.estimator.switch:
+            yield from lag_check_assumption(self, self.arms[self.shares > 0], self.estimator.carryover)
 
     def assumptions(self) -> Iterable[str]:
         yield (
@@ -176,8 +219,8 @@ class SitePanel(Noise):
         yield _METHODS[self.question.method]
         if self.question.is_default and self.may_have_outliers:
             yield (
-                "Holidays and outliers get less weight, so this is the effect in ordinary periods, and the arm did not"
-                " cause them."
+                "A period that is unusual in both arms, such as a holiday, counts for less. Its effect is taken to be"
+                " like the others', or in proportion to its level."
             )
 
     def warnings(self) -> Iterable[str]:
@@ -185,9 +228,16 @@ class SitePanel(Noise):
         was_closed = False if self.runs.denominators is None else self.runs.denominators[0, :, self.before :] == 0
         yield from gap_warnings(self.coder, np.where(was_closed, 0, self.during), self.shares > 0, first)
         if self.question.is_default:
-            yield from site_fit_warnings(self.coder, self.site_fit, self.during, first)
-            if len(slips := np.argwhere((self._slips & self.site_fit.model.known)[:, self.before :])):
+            yield from site_fit_warnings(self.coder, self.site_fit, self.during)
+            if len(slips := np.argwhere(self._slips[:, self.before :])):
                 yield slip_warning(f"of {self.coder.cell_names(slips + [0, first])}")
+
+    def influence_warnings(self) -> Iterable[str]:
+        if not self.question.is_default:
+            return ()
+        is_absurd = self._surprises > self.estimator.settings.absurd_threshold**2
+        parts = self.site_fit.weights * self._odd_parts * is_absurd
+        return lump_warnings(self.coder, parts / self.effect.se, self.panel.periods)
 
     def _site_rows(self, limits: Callable[[Noise, float], Array]) -> tuple[dict[str, Any], ...]:
         counted, panel = self.site_fit.counted, self.panel
@@ -199,6 +249,7 @@ class SitePanel(Noise):
             settings=self.settings,
             effects=self.site_fit.own_effects,
             discounted=self._discounted_by_site,
+            own_lumps=(self.site_fit.effects.alone * self._lump_sizes)[counted],
             whole=self,
         )
         return sites.rows(self.coder.sites[counted].tolist(), limits(sites, self.question.level))

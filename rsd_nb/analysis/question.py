@@ -43,7 +43,7 @@ class Question:
         """That at which one outcome's intervals must hold."""
         return 1 - (1 - self.level) / self.outcomes if self.simultaneous else self.level
 
-# %% ../../nbs/internals/analysis/question.ipynb #793ce19b
+# %% ../../nbs/internals/analysis/question.ipynb #bda6b644
 class Runs(NamedTuple):
     """Experiments. The first axis of each array is the run, and the design says what the others are."""
 
@@ -53,6 +53,7 @@ class Runs(NamedTuple):
     ticks: Array | None = None  # of the periods, or of the days
     denominators: Array | None = None
     weights: Array | None = None  # inverse variances
+    received: Array | None = None  # the arms that the units really got, if the user gave them
 
     def take(self, runs: Array | slice) -> "Runs":
         return Runs._make(None if values is None else values[runs] for values in self)

@@ -3,17 +3,17 @@
 # %% auto #0
 __all__ = ['is_separable', 'Series', 'DailyMeans']
 
-# %% ../../nbs/internals/analysis/series.ipynb #72e84d61
+# %% ../../nbs/internals/analysis/series.ipynb #69703a87
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
 from .checks import feedback_warnings, slip_warning
 from .independent import Independent
-from .noise import carryover_assumption
+from .noise import carryover_assumption, lag_check_assumption
 from .question import Runs
 from .refusals import refusal
 from .within_days import FEWEST_DAYS, day_estimand
@@ -23,9 +23,10 @@ from ..estimators.influence import are_slips
 from ..estimators.lasting_effect import Outliers, PeriodEstimator
 from ..estimators.results import TMixture
 from ..estimators.shrinkage import Shrinkage
+from ..schedules.search import is_exposed
 from ..theory.mse import with_intercept
 
-# %% ../../nbs/internals/analysis/series.ipynb #b97485d0
+# %% ../../nbs/internals/analysis/series.ipynb #d33da1e4
 def is_separable(lags: Array) -> Array:
     """For each run, whether the arms tell the lasting effect from the level and the earlier arms."""
     others = with_intercept(lags[..., 1:])
@@ -52,14 +53,30 @@ class Series(Independent):
             raise refusal("randomization, with carryover")
 
     @cached_property
-    def _outliers(self) -> Outliers:
+    def _odd(self) -> Outliers:
+        """Every period that the others mispredict."""
         if not (self.may_have_outliers and self.question.is_default):
             return Outliers(np.zeros(self.sample.y.shape), np.zeros(self.sample.y.shape))
         return self.estimator.outliers(self.shrinkage, self.sample)
 
     @cached_property
+    def _is_exposed(self) -> Array:
+        return is_exposed(self.units.arms, self.carryover)[:, self.sample.positions]
+
+    @cached_property
     def _slips(self) -> Array:
-        return are_slips(self.sample.y, self._outliers.variances > 0, self.settings.largest_peak)
+        y, is_odd = self.sample.y[:, None], self._odd.variances[:, None] > 0
+        return are_slips(y, is_odd, self._is_exposed[:, None], self.settings.largest_peak)[:, 0]
+
+    @cached_property
+    def _outliers(self) -> Outliers:
+        """Those that are discounted."""
+        return self._odd.where(self._slips | self.estimator.foreseen(self.sample, self._odd))
+
+    @property
+    def lumps(self) -> Array:
+        treated = np.maximum((self.sample.arms > 0).sum(axis=1, keepdims=True), 1)
+        return (self._odd.parts - self._outliers.parts) * self._is_exposed / treated
 
     @property
     def slipped_level(self) -> Array:
@@ -71,6 +88,18 @@ class Series(Independent):
 
     def posterior(self, shrinkage: Shrinkage) -> tuple[TMixture, Array]:
         return self.estimator(shrinkage, self.sample, self._outliers.variances)
+
+    def with_next_lag(self) -> Self:
+        return replace(self, carryover=self.carryover + 1)
+
+    @property
+    def next_lag(self) -> TMixture | None:
+        longer = self.with_next_lag()
+        lags = longer.sample.lags
+        earliest_first = np.dstack([lags[..., -1] + lags[..., 0], lags[..., :-1]])
+        if longer.spare_units < 2 or not (is_separable(lags) & is_separable(earliest_first)).all():
+            return None
+        return self.estimator(self.shrinkage, longer.sample._replace(lags=earliest_first), self._outliers.variances)[0]
 
     @property
     def outliers(self) -> Array:
@@ -87,6 +116,7 @@ class Series(Independent):
 
     def assumptions(self) -> Iterable[str]:
         yield from self.reach_assumptions()
+        yield from lag_check_assumption(self, self.units.arms[:1], self.carryover)
         if self.shrinkage.space.coder.names:
             yield "No earlier arm affected the covariates."
         if self.question.method in ("ols", "wls"):
@@ -99,15 +129,9 @@ class Series(Independent):
 
     def warnings(self) -> Iterable[str]:
         yield from super().warnings()
-        odd, arms = self.outliers, self.units.arms[0]
-        yield from feedback_warnings(self.shrinkage.space.coder, self.units.coded[0], arms)
+        yield from feedback_warnings(self.shrinkage.space.coder, self.units.coded[0], self.units.arms[0])
         if len(slips := self.sample.positions[self._slips[0]]):
             yield slip_warning(f"in {self.noun} {listing(slips + 1)}")
-        if len(odd) >= 3 and np.ptp(arms[odd]) == 0:
-            yield (
-                f"The odd outcomes in {self.noun} {listing(odd + 1)} are all in one arm, and were given little weight. "
-                "If the arm caused them, this estimate misses that part of the effect: use method='ols'."
-            )
 
 # %% ../../nbs/internals/analysis/series.ipynb #2a3f1ea6
 @dataclass(frozen=True, eq=False, kw_only=True)

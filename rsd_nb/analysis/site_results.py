@@ -37,13 +37,14 @@ class SiteEstimate(Estimate):
         table = self.by_site.to_string(index=False, max_rows=20, float_format="{:.4g}".format)
         return super().__repr__() + (f"\nEach site's own effect:\n{table}" if self.sites else "")
 
-# %% ../../nbs/internals/analysis/site_results.ipynb #ae22b13c
+# %% ../../nbs/internals/analysis/site_results.ipynb #9b5b4e61
 @dataclass(frozen=True, eq=False, kw_only=True)
 class EachSite(Noise):
     """The runs are (sites, periods)."""
 
     effects: TMixture
     discounted: tuple[Array, Array]
+    own_lumps: Array
     whole: Noise
 
     @property
@@ -57,6 +58,10 @@ class EachSite(Noise):
     @property
     def discounted_level(self) -> tuple[Array, Array]:
         return self.discounted
+
+    @property
+    def lumps(self) -> Array:
+        return self.own_lumps
 
     def rows(self, names: Sequence[Any], summary: Array) -> tuple[dict[str, Any], ...]:
         own = zip(names, summary.T.tolist(), strict=True)

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['EvenAllocator']
 
-# %% ../../nbs/beyond/13_even_chances.ipynb #ab86e33d
+# %% ../../nbs/beyond/13_even_chances.ipynb #694c9294
+import math
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -12,7 +13,7 @@ import numpy as np
 from .allocation import Allocator, RankingRule, Tally
 from ..core.arrays import Array
 
-# %% ../../nbs/beyond/13_even_chances.ipynb #dda65506
+# %% ../../nbs/beyond/13_even_chances.ipynb #b6ccbb3d
 @dataclass(frozen=True)
 class EvenAllocator(Allocator):
     """Runs several copies of the experiment on the same units, and treats each unit in `share` of them.
@@ -26,6 +27,11 @@ class EvenAllocator(Allocator):
         tally = super().start(runs, width)
         own = {"copies_treated": np.zeros((runs, self.copies)), "real_copy": np.zeros(runs), "offset": np.zeros(runs)}
         return replace(tally, memory=self.rule.start(runs * self.copies, width) | own)
+
+    def first_coins(self) -> Array:
+        """One for each copy and each offset that differs. Without randomness, the first coin settles every arm."""
+        count = self.copies * self.n // math.gcd(self.most * self.copies, self.n)
+        return (np.arange(count) + 0.5) / count
 
     def _places(self, tally: Tally) -> Array:
         """How many copies treat this unit. Its mean over the offset is `share * copies`, and the total is exact."""

@@ -69,7 +69,7 @@ class ArmBalance(TermObjective):
         weights[0] = self.count_weight
         return weights
 
-# %% ../../nbs/beyond/32_several_arms.ipynb #238130cc
+# %% ../../nbs/beyond/32_several_arms.ipynb #cdbfd53f
 @dataclass(frozen=True)
 class ArmAllocator:
     objective: ArmBalance
@@ -100,14 +100,27 @@ class ArmAllocator:
             counts = np.where(np.array(self.objective.owners) == arm, tally.memory["sums"][..., 0], np.inf)
             self.advance(tally, unit[None], counts.argmin(axis=1))
 
-    def assign(self, tally: Tally, phi: Array, coins: Array) -> Array:
-        """The next unit's group in each run; `tally` is updated in place."""
+    def _chances(self, tally: Tally, phi: Array) -> Array:
+        """(runs, groups)."""
         remaining = self.objective.n - tally.step - 1
         terms = self.objective.look_ahead(tally.memory["sums"], phi[:, None], remaining)[:, :, 0]
         values = np.where(self._room(tally, self.slack) > 0, self.value(terms, remaining).T, np.inf)
         best = values <= values.min(axis=1, keepdims=True) + self.tie
         by_rule, by_coin = (part / part.sum(axis=1, keepdims=True) for part in (best, self._room(tally, 0)))
-        edges = ((1 - self.randomness) * by_rule + self.randomness * by_coin).cumsum(axis=1)
+        return (1 - self.randomness) * by_rule + self.randomness * by_coin
+
+    def follow(self, phi: Array, arms: Array) -> Array:
+        """One run's groups, each of the unit's given arm wherever that has a chance."""
+        tally, groups = self.start(1), []
+        for unit, arm in zip(phi[:, None], arms, strict=True):
+            is_possible, is_wanted = self._chances(tally, unit) > 0, np.array(self.objective.owners) == arm
+            groups.append((is_possible * (1 + is_wanted)).argmax(axis=1))
+            self.advance(tally, unit, groups[-1])
+        return np.concatenate(groups)
+
+    def assign(self, tally: Tally, phi: Array, coins: Array) -> Array:
+        """The next unit's group in each run; `tally` is updated in place."""
+        edges = self._chances(tally, phi).cumsum(axis=1)
         groups = (coins[:, None] * edges[:, -1:] >= edges).sum(axis=1)
         self.advance(tally, phi, groups)
         return groups

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['answer', 'BaseDesign', 'save_design', 'Run']
 
-# %% ../../nbs/internals/designs/design.ipynb #babf757f
+# %% ../../nbs/internals/designs/design.ipynb #0f29d1c7
 import os
 import sqlite3
 from collections import Counter
@@ -22,6 +22,7 @@ from .arrivals import Values, filled, first_rows, new_periods, pinned_arms, sing
 from .engine import Engine, Observations, Unit, check_room
 from .enrolment import Enrolment, plan_batches, replay
 from .events import Habits
+from .observations import undrawn_arm_warnings
 from .records import to_record
 from ..estimators.results import Estimate, Estimates
 from ..storage.corrections import Notice
@@ -50,7 +51,7 @@ def answer(design: "BaseDesign", observed: Observations, question: Question) -> 
         )
     return fit.warned(notes)
 
-# %% ../../nbs/internals/designs/design.ipynb #716423ac
+# %% ../../nbs/internals/designs/design.ipynb #972d955e
 class BaseDesign:
     """`engine`, `notices` and `habits` are the package's own, and may change in any release."""
 
@@ -126,6 +127,7 @@ class BaseDesign:
         together: bool = False,
         fixed: Values | None = None,
         allow_incomplete: bool = False,
+        received: Values | None = None,
     ) -> Estimate:
         """The effect and its interval, from one row for each unit: in order of arrival, or at sites in any order.
 
@@ -138,6 +140,8 @@ class BaseDesign:
           "experiment".
         - `simultaneous`: the intervals of all treatments hold at once.
         - `together`, `fixed`, `allow_incomplete`: repeat those of `allocate`, so that replays and warnings are right.
+        - `received`: the arms that the units really got, missing where that was the planned one. `arms` are then
+          those planned, the estimate is of their effect, and its `compliance` has the effect among those that complied.
         """
         question = Question(
             method=method, level=level, population=population, simultaneous=simultaneous, replays=replays, seed=seed
@@ -152,9 +156,13 @@ class BaseDesign:
         is_other_ratio = planned is not None and isinstance(denominator, str) and given.get(denominator) is not planned
         if not engine.has_schedule:
             first_rows(engine, table, np.arange(len(table))[:, None])
+        assigned, ran = engine.read_arms(given.beside(arms, "arms")), None
+        if received is not None:
+            ran = engine.read_arms(given.beside(received, "received"), may_be_free=True)
         observed = Observations(
             table=table,
-            arms=engine.read_arms(given.beside(arms, "arms")),
+            arms=assigned,
+            received=None if ran is None else np.where(ran == 0, assigned, ran),
             outcomes=given.beside(outcomes, "outcomes").numbers("outcome"),
             incomplete=incomplete,
             denominators=numbers(denominator, "denominator"),
@@ -163,7 +171,7 @@ class BaseDesign:
             is_main=not is_other_ratio,
             batches=tuple(plan_batches(engine, 0, pinned_arms(engine, given, fixed), incomplete, together)),
         )
-        fit = answer(self, observed, question)
+        fit = answer(self, observed, question).warned(undrawn_arm_warnings(engine, observed))
         warn_all(fit.warnings)
         return cast(Estimate, fit)
 

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MAX_UNITS', 'SOLVERS', 'build_engine', 'plan']
 
-# %% ../../nbs/internals/designs/planning.ipynb #1214cbdb
+# %% ../../nbs/internals/designs/planning.ipynb #91a39d80
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Literal
@@ -18,6 +18,7 @@ from .arms.engine import ArmsEngine
 from .arms.planning import arms_engine, check_several_arms
 from .events import Habits
 from .options import solver_name
+from .periods.engine import PeriodEngine
 from .periods.planning import period_engine, warn_of_carryover
 from .units.design import Design
 from .units.engine import UnitEngine
@@ -60,7 +61,7 @@ def build_engine(past: Past, n: int, solver: str, options: UnitOptions) -> UnitE
     allocator = with_quota(rule, model, n, float(options.randomness), solver)
     return UnitEngine(solver, past.columns, allocator, shrinkage, sizes=SizeModel())
 
-# %% ../../nbs/internals/designs/planning.ipynb #4fc60aeb
+# %% ../../nbs/internals/designs/planning.ipynb #e83e7544
 @one_thread
 def plan(
     history: Source,
@@ -122,7 +123,7 @@ def plan(
     table = as_table(history, categorical)
     past = read_past(table, covariates, outcome, time, arm, categorical, denominator, week_ending)
     engine = build_engine(past, n, solver, options)
-    if past.consecutive:
-        warn_of_carryover(carryover, engine.solver)
+    if isinstance(engine, PeriodEngine):
+        warn_of_carryover(carryover, engine.solver, engine.checks_carryover)
     kind = ArmsDesign if isinstance(engine, ArmsEngine) else Design
     return kind(engine, habits=Habits.of(table, past.y, time, outcome=outcome))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['CLASSES', 'attributes', 'to_record', 'from_record']
 
-# %% ../../nbs/internals/designs/records.ipynb #81109499
+# %% ../../nbs/internals/designs/records.ipynb #55611538
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -27,7 +27,7 @@ from .arms.engine import ArmsEngine
 from .days.engine import DayEngine
 from .days.whole_days import WholeDayEngine
 from .engine import Batch
-from .events import CovariateChange, Habits, IncompleteUnits, NamedOutcome
+from .events import CovariateChange, Habits, IncompleteUnits, NamedOutcome, ReceivedArms
 from .periods.engine import PeriodEngine
 from .sites.engine import SiteEngine
 from .units.engine import UnitEngine
@@ -46,6 +46,7 @@ from ..estimators.site_effects import SiteSettings
 from ..estimators.site_intervals import SiteEstimator
 from ..estimators.sizes import SizeModel
 from ..estimators.treatments import ArmEstimator
+from ..features.anniversaries import Anniversaries
 from ..features.coding import Coder, ColumnRole
 from ..features.day_space import DaySpace
 from ..features.learning import CurveGroups, Forecast, PenaltySearch
@@ -64,7 +65,7 @@ from ..tables.clock import Clock, ShiftedClock
 from ..tables.habits import Gathering, RowPattern
 from ..tables.intervals import Calendar
 
-# %% ../../nbs/internals/designs/records.ipynb #6a827db4
+# %% ../../nbs/internals/designs/records.ipynb #bb3387c6
 CLASSES: dict[str, Any] = {
     "single_units": UnitEngine,
     "units": UnitEngine,  # read only: a class is saved as its first kind
@@ -148,10 +149,12 @@ CLASSES: dict[str, Any] = {
     "joint_search": JointSearch,
     "incomplete_units": IncompleteUnits,
     "covariate_change": CovariateChange,
+    "received_arms": ReceivedArms,
     "named_outcome": NamedOutcome,
     "outcome_settings": OutcomeSettings,
     "score_limits": ScoreLimits,
     "outlier_search": OutlierSearch,
+    "anniversaries": Anniversaries,
 }
 # The attribute of each field of the schema, where their names differ.
 _ATTRIBUTES = {

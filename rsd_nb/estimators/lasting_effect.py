@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OutlierSearch', 'PeriodSettings', 'Sample', 'Outliers', 'PeriodEstimator']
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #a02e1a8e
+# %% ../../nbs/beyond/19_period_estimator.ipynb #1d1c281f
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ import numpy as np
 from ..core.arrays import Array
 from .results import TMixture
 from .shrinkage import Blocks, Shrinkage
+from ..features.anniversaries import Anniversaries
 from ..features.series import SeriesNoise
 
 # %% ../../nbs/beyond/19_period_estimator.ipynb #0df790ec
@@ -41,7 +42,7 @@ class OutlierSearch:
             extra = np.clip(squares / self.typical(squares, axis=1) - threshold**2, 0, 1e6) * variances
         return extra
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #9543d6bc
+# %% ../../nbs/beyond/19_period_estimator.ipynb #6e3bbb3e
 @dataclass(frozen=True)
 class PeriodSettings:
     """Variances are over that of one period's surprise in the history."""
@@ -85,16 +86,20 @@ class Outliers(NamedTuple):
     variances: Array  # (runs, n): each period's extra noise
     parts: Array  # the part of its outcome that is put down to that noise
 
+    def where(self, chosen: Array) -> "Outliers":
+        return Outliers(self.variances * chosen, self.parts * chosen)
+
 
 def _outer(columns: Array) -> Array:
     return columns @ columns.swapaxes(1, 2)
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #7ec1617f
+# %% ../../nbs/beyond/19_period_estimator.ipynb #e7d65acd
 @dataclass(frozen=True)
 class PeriodEstimator:
     noise: SeriesNoise
     carryover: int
     settings: PeriodSettings = PeriodSettings()
+    anniversaries: Anniversaries | None = None
 
     def _calendars(self, sample: Sample, rows: Array) -> list[Array]:
         """Candidate covariances of the calendar. All but the first let it change, and let the effect follow it."""
@@ -148,7 +153,13 @@ class PeriodEstimator:
                 parts[:, rows] = extra[:, rows] * np.linalg.solve(covariance, y[:, rows, None])[..., 0]
         ordered, count = np.sort(sample.y, axis=1), max(int(settings.most_ties * y.shape[1]), 1)
         tied = (ordered[:, count:] == ordered[:, :-count]).any(axis=1, keepdims=True)
-        return Outliers(np.where(tied, 0, extra), np.where(tied, 0, parts))
+        return Outliers(extra, parts).where(~tied)
+
+    def foreseen(self, sample: Sample, outliers: Outliers) -> Array:
+        """Which outliers the history foretold. The arm may have caused any other."""
+        if self.anniversaries is None or sample.ticks is None:
+            return np.zeros(sample.y.shape, bool)
+        return self.anniversaries.expect(sample.ticks, np.sign(outliers.parts))
 
     def __call__(self, shrinkage: Shrinkage, sample: Sample, extra: Array) -> tuple[TMixture, Array]:
         """The lasting effect's distribution and the log evidence, for each run. `extra` are the outliers' variances."""

@@ -16,7 +16,7 @@ from ..features.factors import row_means
 from ..features.site_noise import SiteNoise
 from ..schedules.search import lag_columns
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #8ab88436
+# %% ../../nbs/beyond/29_site_effects.ipynb #38554506
 class PanelSample(NamedTuple):
     """One experiment. The first axis is the site, and the last the period."""
 
@@ -35,7 +35,7 @@ class SiteSettings:
     shock_threshold: float = 2.0  # a shared shock of more standard errors marks an unusual period
     shock_share: float = 0.1  # of its excess variance, which is added to that period's noise
     outlier_threshold: float = 3.0  # the same for one site in one period
-    absurd_threshold: float = 10.0  # beyond this it is left out, since it would distort the search for others
+    absurd_threshold: float = 10.0  # beyond this it is named in a warning, if it sways the estimate
     most_ties: float = 0.25  # if more of a site's outcomes share one value, the others are no outliers
     widening: float = 1.05  # of the standard error; the stations covered only 92 to 94% without it
     least_factor: float = 0.04  # of the model's variance; in a quieter experiment, calendar errors would dominate
@@ -43,10 +43,9 @@ class SiteSettings:
     spare_for_calendar: int = 10  # a new calendar is fitted only if more placebos than this are left
     spare_for_changes: int = 6  # and a change in the old one, with more than this
     fewest_spare: int = 10  # degrees of freedom; fewer cannot say what is usual
-    absurd_rounds: int = 3  # each leaves out at most one outcome of a site
     outlier_search: OutlierSearch = OutlierSearch()
-    fewest_lopsided: int = 6  # outliers; fewer cannot show that the arm caused them
-    lopsided_threshold: float = 2.4  # standard deviations from an even split between the arms, at which they do
+    most_disagreement: float = 3.0  # the ratio of the two arms' shocks, beyond which the arm may have caused one
+    placebos_see_calendar: bool = True  # without it, a calendar that is not refitted has its error counted twice
     placebo_group: int = 200  # the most sites whose own intervals are measured together, which bounds the cost
 
 # %% ../../nbs/beyond/29_site_effects.ipynb #67f82a91

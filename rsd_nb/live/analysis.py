@@ -25,7 +25,7 @@ from ..storage.ledger import DENOMINATOR
 from ..tables.names import find_name
 from ..tables.table import Table
 
-# %% ../../nbs/internals/live/analysis.ipynb #9b13bc2f
+# %% ../../nbs/internals/live/analysis.ipynb #dfbd4920
 def _with_times(record: Record, table: Table) -> Table:
     """With the time column, if the estimate can use one. A unit that was given no date may be named by it."""
     engine = record.design.engine
@@ -55,6 +55,7 @@ def _estimate(
         table=_with_times(record, table),
         arms=record.units.arm.to_numpy(float),
         outcomes=np.where(np.isin(np.arange(len(y)), misplaced(record)[0]), np.nan, y),
+        received=record.received,
         incomplete=incomplete,
         denominators=denominators,
         missing="drop",

@@ -186,7 +186,7 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
     sub.add_argument("--replications", type=int, metavar="R", help="default: 1000, or 200 with --days or --site")
     sub.add_argument("--plot", metavar="FILE", help="draw the errors, or for several sizes the power")
 
-# %% ../../nbs/internals/live/cli.ipynb #7842ec9d
+# %% ../../nbs/internals/live/cli.ipynb #d8a76906
 def _add_running_commands(command: Callable[..., Any]) -> None:
     sub = command(
         "assign", "store a unit's arm, then print it", "trial.rsd day1 temp=0.31 hum=0.62", "trial.rsd --from units.csv"
@@ -217,6 +217,7 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     )
     sub.add_argument("--denominator", metavar="VALUE", help="the lower part of a ratio; with --from, its column")
     sub.add_argument("--name", metavar="OUTCOME", help="a further outcome; --from finds those by their columns")
+    sub.add_argument("--received", metavar="ARM", help="the arm that the unit really got; with --from, its column")
     sub.add_argument("--correct", action="store_true", help="replace an outcome; the old value is kept")
     finer = sub.add_argument_group("rows finer than the period (gathered as in the plan)")
     finer.add_argument("--aggregate", choices=["sum", "mean"], help="if the plan's history had no such rows")

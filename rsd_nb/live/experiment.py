@@ -38,7 +38,7 @@ from ..tables.habits import Reading
 from ..tables.names import find_name, unit_name
 from ..tables.table import Table
 
-# %% ../../nbs/internals/live/experiment.ipynb #b66a98de
+# %% ../../nbs/internals/live/experiment.ipynb #0eca05c1
 UnitName: TypeAlias = str | int | float | date
 
 
@@ -141,10 +141,12 @@ class Experiment:
         *,
         denominator: float | str | None = None,
         name: str | None = None,
+        received: int | str | None = None,
     ) -> None:
         """Store an outcome, at any time after assignment. Changing one needs `correct`, and keeps the old value.
 
         For a ratio such as orders per visit, give the visits as `denominator`. `name` is for a further outcome.
+        `received` is the arm that the unit really got, if that was not the planned one.
         """
         if name is not None and denominator is not None:
             raise InputError("A named outcome's denominator is an outcome too. Record it under its own name.")
@@ -155,6 +157,8 @@ class Experiment:
             for label, value in given.items()
         }
         rows = replace(Rows.of(reader.engine, Table((), 1), Cell("unit", unit, reader.reading)), outcomes=values)
+        if received is not None:
+            rows = replace(rows, received=reader.engine.read_arms(Cell("received", received, reader.reading)))
         warn_all(self._file.record(rows, correct, isinstance(outcome, str) and not self._options.decimal))
 
     def record_many(
@@ -168,11 +172,13 @@ class Experiment:
         aggregate: Literal["sum", "mean"] | None = None,
         absent: Literal["zero", "unknown"] | None = None,
         complete: bool = False,
+        received: str | None = None,
     ) -> int:
         """Store a table of outcomes, all or none, and count them. Empty outcomes are skipped with a warning.
 
         The columns `unit` and `outcome` are remembered, and the plan's outcome is found too. `denominator` names the
         column of a ratio's lower part; by default, the plan's, if any. Further outcomes are found by their names.
+        `received` names a column of the arms that the units really got, and is remembered too. It may have gaps.
 
         Without a column of names, a row is found by its period and any site, and a site design needs no `assign`
         first. Rows from outside the experiment are passed over. Finer rows are gathered as the history's were, or else
@@ -183,12 +189,15 @@ class Experiment:
         given = reader.table(table, unit)
         column = reader.unit_column(given, unit)
         groups = reader.outcome_groups(given, outcome, denominator, self._file.events.names)
-        rows, count = reader.outcomes(given, column, groups, finer)
+        ran = reader.received_column(given, received, self._file.events.names)
+        rows, count = reader.outcomes(given, column, groups, finer, ran)
         notes = self._file.record(rows, correct, given.points_assumed) if len(rows) else []
         if unit != "unit":
             self._file.remember(unit_column=unit)
         if outcome != "outcome":
             self._file.remember(outcome_column=outcome)
+        if received is not None:
+            self._file.remember(received_column=received)
         warn_all(reader.notes + notes)
         return count
 
@@ -208,7 +217,7 @@ class Experiment:
         return self._file.read().schedule()
 
     def table(self) -> pd.DataFrame:
-        """One row for each unit in order of arrival: unit, arm, the outcomes and the covariates."""
+        """One row for each unit in order of arrival: unit, arm, any other arm received, outcomes and covariates."""
         return self._file.read().table()
 
     def to_csv(self) -> str:
@@ -216,7 +225,7 @@ class Experiment:
         return safe_csv(self.table())
 
     def corrections(self) -> pd.DataFrame:
-        """Every change to an outcome or a covariate: unit, old value, new value and time."""
+        """Every change to an outcome, a covariate or an arm received: unit, old value, new value and time."""
         return self._file.read().corrections()
 
     def status(self) -> dict[str, Any]:

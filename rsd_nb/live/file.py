@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ExperimentFile']
 
-# %% ../../nbs/internals/live/file.ipynb #fa2d3f18
+# %% ../../nbs/internals/live/file.ipynb #2edbfd7f
 import os
 import sqlite3
 from contextlib import nullcontext
@@ -17,7 +17,7 @@ import numpy as np
 from ..bandit.allocation import Tally
 from ..core.inputs import InputError, listing
 from ..designs.enrolment import Enrolment, plan_batches
-from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome
+from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome, ReceivedArms
 from ..designs.loading import open_design
 from ..designs.records import from_record, to_record
 from ..features.sieves import BasisFunction
@@ -35,7 +35,7 @@ from ..storage.packing import damaged
 from ..tables.names import find_name
 from ..tables.table import Table
 
-# %% ../../nbs/internals/live/file.ipynb #df57a8b9
+# %% ../../nbs/internals/live/file.ipynb #18493547
 _CHANGES_SHOWN = 20
 
 
@@ -190,13 +190,16 @@ class ExperimentFile:
             if len(again := np.array(identity.names, object)[identity.second_passes]):
                 notes.append(f"The clocks go back, so {listing(again)} has two rows. The second was left out.")
             notes += intake.arm_mismatches(db, engine, rows, identity)
-            new, changes = {}, []
+            received, changes = intake.new_received(db, engine, rows, identity, self.events.received)
+            new = {}
             for label, column in values.items():
                 new[label], changed = intake.new_outcomes(db, rows, identity, column, label, named)
                 changes += changed
             intake.check_not_finer(rows, identity, next(iter(values.values())))
             if changes:
                 notes.append(_changes_in_words(changes, correct))
+            if received:
+                self._note(db, ReceivedArms(tuple(received), tuple(received.values()), now()))
             if any(new.values()):
                 upgrade(db, self._file)
             assigned = next_key(db, "assignments")

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['near_names', 'Units', 'read_units', 'check_arrivals', 'unreadable_times', 'changed_covariates', 'label_of',
-           'outcome_name', 'new_outcomes', 'check_not_finer', 'arm_mismatches']
+           'outcome_name', 'new_outcomes', 'check_not_finer', 'arm_mismatches', 'new_received']
 
 # %% ../../nbs/internals/live/intake.ipynb #cd02e3fb
 import json
@@ -132,7 +132,7 @@ def changed_covariates(engine: Engine, current: str, changes: Table) -> str:
     mended = [new[0] if changes.has(name) else old for name, old, new in zip(names, stored, given, strict=False)]
     return json.dumps(mended + stored[len(names) :])
 
-# %% ../../nbs/internals/live/intake.ipynb #b47f46b0
+# %% ../../nbs/internals/live/intake.ipynb #1402e2e4
 _RESERVED = ("unit", "arm", "fixed", "outcome", DENOMINATOR)
 
 
@@ -223,10 +223,31 @@ def arm_mismatches(db: sqlite3.Connection, engine: Engine, rows: Rows, identity:
         listed = engine.read_arms(column, may_be_free=True)
     except InputError:  # the user's own words for them
         return []
+    if rows.received is not None:
+        listed = np.where(listed == rows.received, 0, listed)
     given = np.flatnonzero((listed != 0) & (identity.positions < next_key(db, "assignments")))
     wrong = [identity.names[row] for row in given if listed[row] != assignment_at(db, identity.positions[row]).arm]
     note = (
-        f"The column 'arm' differs from the design's arms for {listing(wrong)}. The design's are kept, so the estimate"
-        " is wrong if the others ran. Check that the table belongs to this experiment."
+        f"The column 'arm' differs from the design's arms for {listing(wrong)}. The design's are kept. If the others"
+        " ran, record them with received='arm' (--received arm). If not, check that the table is this experiment's."
     )
     return [note] if len(wrong) else []
+
+
+def new_received(
+    db: sqlite3.Connection, engine: Engine, rows: Rows, identity: Identity, earlier: Mapping[int, int]
+) -> tuple[dict[int, int], list[str]]:
+    """The arms received that the record lacks, by position, and each change to an `earlier` one in words."""
+    if rows.received is None:
+        return {}, []
+    given, new, changes = dict[int, int](), {}, []
+    for row in np.flatnonzero((rows.received != 0) & ~identity.second_passes).tolist():
+        position, name, arm = int(identity.positions[row]), identity.names[row], int(rows.received[row])
+        if given.setdefault(position, arm) != arm:
+            raise InputError(f"Unit {name!r}{rows.at(row)} has two different arms received in this batch. Keep one.")
+        if arm != (known := earlier.get(position) or assignment_at(db, position).arm):
+            new[position] = arm
+            if position in earlier:
+                old, mended = engine.arm_names[known], engine.arm_names[arm]
+                changes.append(f"unit {name!r} is recorded as having received {old}, and now {mended}{rows.at(row)}")
+    return new, changes

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['run_demo', 'run_check', 'run_plan', 'run_compare']
 
-# %% ../../nbs/internals/live/plan_commands.ipynb #f7d9ae57
+# %% ../../nbs/internals/live/plan_commands.ipynb #724d282f
 import shlex
 from argparse import Namespace
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 from ..core.inputs import InputError, warn
 from ..designs.design import BaseDesign
 from ..designs.loading import load
+from ..designs.periods.planning import CANNOT_CHECK
 from ..evaluation.comparison import compare
 from ..evaluation.kinds import KINDS, Kind, kind_of
 from ..evaluation.planned import arguments_of
@@ -68,7 +69,7 @@ def run_check(args: Namespace) -> None:
     if problems := [column["summary"]["problem"] for column in columns if "problem" in column["summary"]]:
         raise InputError(" ".join(problems))
 
-# %% ../../nbs/internals/live/plan_commands.ipynb #f602f426
+# %% ../../nbs/internals/live/plan_commands.ipynb #a514706c
 def _kind_and_size(args: Namespace) -> tuple[Kind, Any]:
     """The kind of design that the flags ask for, once they are seen to suit it."""
     named = given(args, *vars(args))
@@ -117,7 +118,10 @@ def _understood(args: Namespace, design: BaseDesign, rows: int) -> str:
         steps = [f"schedule {path} -o schedule.csv", f"record {path} --from results.csv"]
     settings = {key: value for key, value in about.items() if key != "covariates"} | _first_period(design)
     following = "".join(f"\n  rsd {step}" for step in [*steps, f"analyze {path} --report report.html"])
-    return f"Planned {args.output}\n{as_lines(settings)}\n\nFrom {args.history}\n{as_lines(read)}\n\nNext{following}"
+    planned = f"Planned {args.output}\n{as_lines(settings)}"
+    if about.get("checks_carryover") is False:
+        planned += f"\n{CANNOT_CHECK}"
+    return f"{planned}\n\nFrom {args.history}\n{as_lines(read)}\n\nNext{following}"
 
 
 def _plan_together(args: Namespace, table: Table, kind: Kind, size: int | None, arguments: dict[str, Any]) -> None:

@@ -28,7 +28,7 @@ from ..tables.names import find_name
 from ..tables.table import Table
 from ..tables.wide import as_long
 
-# %% ../../nbs/internals/live/reader.ipynb #cee8f5a6
+# %% ../../nbs/internals/live/reader.ipynb #ab649017
 @dataclass(frozen=True)
 class FinerRows:
     """What the user says of one export's finer rows."""
@@ -64,6 +64,7 @@ _INCOMPLETE = (
 )
 _ABSENT = "There is no row for {}, so nothing was recorded there."
 _MERGED = "The clocks go back, so two units share the hour of {}. Its rows were left out: record each unit by its name."
+_RECEIVED = "(arm received)"
 _SMALL = 1 / 3  # of a usual week's outcome; a day's is 1/7 to 1/5
 
 
@@ -158,6 +159,33 @@ class Reader:
             below = DENOMINATOR
         return [{None: main, DENOMINATOR: below} if below else {None: main}, *groups]
 
+    def received_column(self, table: Table, name: str | None, named: Collection[str]) -> str | None:
+        """The one that is named, or was last time; or "received" in a schedule or an export of this package."""
+        if name is not None:
+            return table.column(name, "column of arms received").name
+        if (usual := table.get(self.habits.received_column)) is not None:
+            return usual.name
+        taken = [*named, *self.engine.coder.names, *(column.name for column in self.engine.columns)]
+        if (column := table.get("received")) is None or find_name(taken, "received"):
+            return None
+        if not _is_own(table):
+            self.notes.append("The column 'received' was ignored. If it holds arms, name it as received (--received).")
+        return column.name if _is_own(table) else None
+
+    def _with_arm_codes(self, table: Table, received: str) -> Table:
+        """As numbers, whose mean over a period's finer rows shows whether they agree."""
+        codes = self.engine.read_arms(table.column(received, "column of arms received"), may_be_free=True)
+        return table.with_values(_RECEIVED, np.where(codes == 0, np.nan, codes))
+
+    def _received(self, rows: Rows) -> Array:
+        codes = rows.table.numbers(_RECEIVED, "arms received")
+        if (mixed := np.abs(codes) < 1).any():
+            raise InputError(
+                f"The arm received changes within {listing(self._names(rows.take(mixed)))}. A period has one arm, so"
+                " give all its rows the one that it mostly had."
+            )
+        return np.nan_to_num(codes)
+
     def _gathering(self, table: Table, outcomes: Mapping[str | None, str], finer: FinerRows) -> Gathering | None:
         engine, gathering = self.engine, self.habits.gathering
         if gathering is None and finer.aggregate and engine.period_clock:
@@ -189,7 +217,7 @@ class Reader:
         planned = {None: engine.column("outcome"), DENOMINATOR: engine.column(DENOMINATOR)}
         sums = [name for label, name in outcomes.items() if is_summed(gathering, planned.get(label, label), True)]
         sums += [name for name in engine.coder.names if table.has(name) and is_summed(gathering, name, False)]
-        needed = table.only([unit, time, *engine.coder.names, *outcomes.values()])
+        needed = table.only([unit, time, *engine.coder.names, *outcomes.values(), _RECEIVED])
         for name in (unit, *engine.coder.categorical):
             if (column := needed.get(name)) is not None and column is not needed.get(time):
                 needed = needed.with_column(column.as_labels())
@@ -279,13 +307,20 @@ class Reader:
             )
 
     def outcomes(
-        self, table: Table, unit: str | None, groups: Sequence[Mapping[str | None, str]], finer: FinerRows
+        self,
+        table: Table,
+        unit: str | None,
+        groups: Sequence[Mapping[str | None, str]],
+        finer: FinerRows,
+        received: str | None,
     ) -> tuple[Rows, int]:
         """The rows to record, and the number of their outcomes."""
         columns = {label: name for group in groups for label, name in group.items()}
         roles = {label: f"{DENOMINATOR if label == DENOMINATOR else 'outcome'} column" for label in columns}
         for label, name in columns.items():
             table.column(name, roles[label])
+        if received is not None:
+            table = self._with_arm_codes(table, received)
         periods = self._in_periods(table, unit, columns, finer)
         table = periods.table
         values = {label: table.numbers(name, roles[label]) for label, name in columns.items()}
@@ -300,4 +335,5 @@ class Reader:
             self._note(f"No {what} was given for unit {{}}, so none was recorded.", rows, wanted & ~is_known)
         if None in values and not finer.complete:
             self._note_if_small(rows, np.where(wanted, values[None], np.nan))
-        return replace(rows, outcomes=values).take(wanted & known.any(axis=0)), int(known[:, wanted].sum())
+        rows = replace(rows, outcomes=values).take(wanted & known.any(axis=0))
+        return replace(rows, received=None if received is None else self._received(rows)), int(known[:, wanted].sum())

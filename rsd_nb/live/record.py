@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['Events', 'Record', 'audit_arms']
 
-# %% ../../nbs/internals/live/record.ipynb #1606a7be
+# %% ../../nbs/internals/live/record.ipynb #ec17a14c
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
@@ -19,12 +20,12 @@ from ..designs.arrivals import filled
 from ..designs.design import BaseDesign
 from ..designs.engine import Batch
 from ..designs.enrolment import Enrolment, replay
-from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome, latest_habits
+from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome, ReceivedArms, latest_habits
 from .roster import Roster
 from ..storage.ledger import DENOMINATOR, Assignment, Outcome
 from ..tables.table import Table
 
-# %% ../../nbs/internals/live/record.ipynb #7b3f9fa3
+# %% ../../nbs/internals/live/record.ipynb #b83246d7
 class Events:
     """A file's events, by kind."""
 
@@ -33,13 +34,15 @@ class Events:
         self.batches = tuple(event for event in happened if isinstance(event, Batch))
         self.changes = [event for event in happened if isinstance(event, CovariateChange)]
         self.named = [event for event in happened if isinstance(event, NamedOutcome)]
+        self.departures = [event for event in happened if isinstance(event, ReceivedArms)]
         self.any_incomplete = any(isinstance(event, IncompleteUnits) for event in happened)
         self.habits = latest_habits(happened)
         self.corrected = {change.position: change.values for change in self.changes}
+        self.received = {at: arm for each in self.departures for at, arm in zip(each.positions, each.arms, strict=True)}
         self.names = [outcome.name for outcome in self.named]
         self.fixed = [position for batch in self.batches for position in batch.fixed]
 
-# %% ../../nbs/internals/live/record.ipynb #69c6cd6c
+# %% ../../nbs/internals/live/record.ipynb #5186e996
 @dataclass(frozen=True)
 class Record:
     design: BaseDesign
@@ -58,6 +61,16 @@ class Record:
             latest = {outcome.position: outcome.value for outcome in self.reported if outcome.name == label}
             units[label or "outcome"] = pd.Series(latest, dtype=float).reindex(units.index)
         return units
+
+    @cached_property
+    def received(self) -> Array | None:
+        """Each unit's real arm as a code; None if all got the planned one."""
+        arms = np.array([self.events.received.get(row.position, row.arm) for row in self.assigned], float)
+        return arms if (arms != self.units.arm).any() else None
+
+    @property
+    def received_column(self) -> str:
+        return "received (arm)" if "received" in self.units else "received"
 
     def _covariates(self, corrected: Mapping[int, str]) -> pd.DataFrame:
         names = list(self.design.covariates)
@@ -104,6 +117,8 @@ class Record:
         units = self.units.assign(arm=self.design.engine.label(self.units.arm))
         if self.events.fixed:
             units.insert(2, "fixed", units.index.isin(self.events.fixed))
+        if self.received is not None:
+            units.insert(2, self.received_column, self.design.engine.label(self.received))
         return units.join(self.covariates.rename(columns={name: f"{name} (covariate)" for name in units}))
 
     def _covariate_corrections(self) -> Iterator[tuple[str, Any, Any, str]]:
@@ -116,13 +131,21 @@ class Record:
                 if old != new:
                     yield f"{row.unit} ({name})", old, new, change.time
 
+    def _received_corrections(self) -> Iterator[tuple[str, Any, Any, str]]:
+        latest, names = dict[int, int](), self.design.engine.arm_names
+        for event in self.events.departures:
+            for position, arm in zip(event.positions, event.arms, strict=True):
+                if position in latest:
+                    yield f"{self.assigned[position].unit} (received)", names[latest[position]], names[arm], event.time
+                latest[position] = arm
+
     def corrections(self) -> pd.DataFrame:
         rows = pd.DataFrame(self.reported, columns=list(Outcome._fields))
         old = rows.groupby(["position", "name"], dropna=False).value.shift()
         names = [self.assigned[row.position].unit + (f" ({row.name})" if row.name else "") for row in self.reported]
         rows = rows.assign(unit=names, old=old, new=rows.value).dropna(subset="old")[["unit", "old", "new", "time"]]
-        if self.events.changes:
-            every = [*rows.itertuples(index=False), *self._covariate_corrections()]
+        if others := [*self._covariate_corrections(), *self._received_corrections()]:
+            every = [*rows.itertuples(index=False), *others]
             rows = pd.DataFrame(every, columns=rows.columns).sort_values("time", kind="stable")
         return rows.reset_index(drop=True)
 
@@ -131,6 +154,7 @@ class Record:
         further = {
             "arms": {name: int((arms == code).sum()) for code, name in names.items() if len(names) > 2},
             "fixed": list(self.units.unit[self.events.fixed]),
+            "departures": 0 if self.received is None else int((self.received != arms).sum()),
             "other_outcomes": {name: int(self.units[name].notna().sum()) for name in self.events.names},
         }
         return {

@@ -11,7 +11,7 @@ from .console import flags, reading_options, show, show_arms
 from .experiment import Experiment, open_experiment
 from ..tables.names import find_name
 
-# %% ../../nbs/internals/live/record_commands.ipynb #7c230538
+# %% ../../nbs/internals/live/record_commands.ipynb #f96e8b33
 def _covariates(pairs: list[str], expected: tuple[str, ...]) -> dict[str, str]:
     values: dict[str, str] = {}
     for pair in pairs:
@@ -69,7 +69,9 @@ def run_record(args: Namespace) -> None:
     _check_one_source(args, args.outcome is not None, "a unit's name and its outcome")
     experiment, count = open_experiment(args.experiment, reading_options(args)), 1
     if args.file is None:
-        experiment.record(args.unit, args.outcome, args.correct, denominator=args.denominator, name=args.name)
+        experiment.record(
+            args.unit, args.outcome, args.correct, denominator=args.denominator, name=args.name, received=args.received
+        )
     elif args.name is not None:
         raise InputError("With --from, each further outcome is found by its column's name. Leave out --name.")
     else:
@@ -82,5 +84,6 @@ def run_record(args: Namespace) -> None:
             aggregate=args.aggregate,
             absent=args.absent,
             complete=args.complete,
+            received=args.received,
         )
     show(args, {"recorded": count}, f"Recorded {count} outcome{'s' * (count != 1)}.")

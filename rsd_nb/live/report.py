@@ -128,7 +128,7 @@ def _cell(value: Any) -> str:
         return ""
     return ("" if np.isnan(value) else show_number(value)) if isinstance(value, float) else str(value)
 
-# %% ../../nbs/internals/live/report.ipynb #c9ff14e6
+# %% ../../nbs/internals/live/report.ipynb #21fac470
 def _means_by_arm(covariates: pd.DataFrame, arms: Array, names: dict[int, str]) -> pd.DataFrame:
     means = pd.get_dummies(covariates, prefix_sep=" = ", dtype=float).groupby(arms).mean()
     return means.rename(lambda code: f"{names[code]} mean").T.rename_axis("covariate").reset_index()
@@ -162,6 +162,14 @@ def _site_section(record: Record, fit: Estimate | Estimates) -> dict[str, Any]:
     }
 
 
+def _with_arm_names(record: Record, table: pd.DataFrame) -> pd.DataFrame:
+    names = record.design.engine.arm_names
+    named = {"arm": record.units.arm.map(names)}
+    if record.received is not None:
+        named[record.received_column] = pd.Series(record.received).map(names)
+    return table.assign(**named)
+
+
 def report_page(name: str, record: Record, fit: Estimate | Estimates, outcome: str | None = None) -> str:
     """`outcome` names the further outcome that `fit` is for, if it is not for the main one."""
     from jinja2 import Environment
@@ -178,7 +186,7 @@ def report_page(name: str, record: Record, fit: Estimate | Estimates, outcome: s
         **_others_section(fit),
         design=engine.describe(),
         **(_site_section(record, fit) if is_panel else _balance_section(record)),
-        units=table.assign(arm=record.units.arm.map(engine.arm_names)).head(_MOST_ROWS),
+        units=_with_arm_names(record, table).head(_MOST_ROWS),
         hidden=max(len(table) - _MOST_ROWS, 0),
         corrections=record.corrections(),
         version=rsd_nb.__version__,

@@ -25,7 +25,7 @@ from ..tables.habits import Reading
 from ..tables.names import spellings
 from ..tables.table import Table
 
-# %% ../../nbs/internals/live/roster.ipynb #8729802c
+# %% ../../nbs/internals/live/roster.ipynb #2b68800c
 @dataclass(frozen=True)
 class Rows:
     """Rows on their way into the record."""
@@ -35,6 +35,7 @@ class Rows:
     fixed: Array  # an arm's code, or 0 if it is free
     times: Array  # as given, for the record; None where there is none
     outcomes: Mapping[str | None, Array] = field(default_factory=dict)  # by name; None is the main one
+    received: Array | None = None  # the code of the arm that each really got, or 0 if it was not given
 
     @classmethod
     def of(cls, engine: Engine, table: Table, units: Column | None) -> "Rows":
@@ -61,6 +62,7 @@ class Rows:
             fixed=self.fixed[rows],
             times=self.times[rows],
             outcomes=outcomes,
+            received=None if self.received is None else self.received[rows],
         )
 
     def at(self, row: int) -> str:

@@ -4,7 +4,7 @@
 __all__ = ['TOLERANCE', 'STARTS', 'SITE_WEIGHT', 'SIZE_LIFT', 'unexplained_loadings', 'best_phases', 'rhythm_pairs', 'SiteRule',
            'SchedulePool', 'search_switching', 'search_splits', 'SiteCoin', 'RandomSplit', 'all_alternating']
 
-# %% ../../nbs/beyond/28_site_schedules.ipynb #8ebfeef0
+# %% ../../nbs/beyond/28_site_schedules.ipynb #df376a98
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -17,8 +17,9 @@ from ..features.factors import Factors
 from ..features.site_noise import SiteNoise
 from rsd_nb.schedules.search import (
     LONGEST_BLOCK,
-    lasting_variance,
+    next_lag_weight,
     precision_without_level,
+    schedule_cost,
     search_schedules,
     stretch_flips,
 )
@@ -42,7 +43,7 @@ def best_phases(loadings: Array, dice: Dice) -> Array:
         phases[first_least(-gains, scale=lengths.max())] *= -1
     return phases
 
-# %% ../../nbs/beyond/28_site_schedules.ipynb #f5954fc4
+# %% ../../nbs/beyond/28_site_schedules.ipynb #907125c1
 TOLERANCE = 0.1  # schedules with up to this much more variance than the best count as equally good
 
 
@@ -56,7 +57,7 @@ def rhythm_pairs(noise: SiteNoise, n: int, carryover: int, dice: Dice) -> tuple[
     found = search_schedules(covariance, carryover, 0.5, dice)[:4]
     rhythms = (found[:, None] * stretch_flips(len(periods))).reshape(-1, len(periods))
     rhythms = np.unique(rhythms * rhythms[:, :1], axis=0)
-    variances = lasting_variance(rhythms, precision, carryover)
+    variances = schedule_cost(rhythms, precision, carryover, next_lag_weight(carryover))
     firsts = ascending(variances)[:16]
     firsts = firsts[variances[firsts] <= variances.min() * (1 + TOLERANCE / 2 + NEAR_TIE)]
 
@@ -66,7 +67,7 @@ def rhythm_pairs(noise: SiteNoise, n: int, carryover: int, dice: Dice) -> tuple[
     pairs, (block, place) = np.c_[firsts, seconds], np.divmod(np.arange(n), len(periods))
     return rhythms[pairs][..., place] * (-1.0) ** block, variances[pairs]
 
-# %% ../../nbs/beyond/28_site_schedules.ipynb #9e4ae3d4
+# %% ../../nbs/beyond/28_site_schedules.ipynb #95484ffb
 class SiteRule(ABC):
     """Draws the arms (sites, periods) of the sites that take part."""
 
@@ -78,6 +79,10 @@ class SiteRule(ABC):
     @abstractmethod
     def draw(self, coin: float) -> Array:
         """The schedule that this uniform number picks."""
+
+    @abstractmethod
+    def nearest(self, arms: Array) -> Array:
+        """The schedule that agrees most with these arms, which are 0 where unknown."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,11 @@ class SchedulePool(SiteRule):
         index, mirrored = divmod(int(coin * self.count), 2)
         choice = self.choices[index].astype(int) * (-1 if mirrored else 1)
         return np.sign(choice)[:, None] * self.rhythms[np.abs(choice) - 1]
+
+    def nearest(self, arms: Array) -> Array:
+        by_rhythm, rhythm = arms @ self.rhythms.T, np.abs(self.choices).astype(int) - 1
+        agreements = (np.sign(self.choices) * by_rhythm[np.arange(len(arms)), rhythm]).sum(axis=1)
+        return self.draw((np.c_[agreements, -agreements].argmax() + 0.5) / self.count)
 
 # %% ../../nbs/beyond/28_site_schedules.ipynb #5d436993
 STARTS = 400
@@ -137,7 +147,7 @@ def search_splits(factors: Factors, sizes: Array, taking_part: Array, n: int, di
             costs[start] += factors.own[group].mean() / len(group) + shock @ shock + (SIZE_LIFT * size_gap) ** 2
     return SchedulePool(np.ones((1, n)), _near_best(choices, costs))
 
-# %% ../../nbs/beyond/28_site_schedules.ipynb #9ae85e61
+# %% ../../nbs/beyond/28_site_schedules.ipynb #596e7268
 @dataclass(frozen=True)
 class SiteCoin(SiteRule):
     sites: int
@@ -146,6 +156,9 @@ class SiteCoin(SiteRule):
     def draw(self, coin: float) -> Array:
         tosses = Dice.from_coin(coin).uniform(self.sites, self.periods)
         return np.where(tosses < 0.5, 1.0, -1.0)
+
+    def nearest(self, arms: Array) -> Array:
+        return arms
 
 
 @dataclass(frozen=True)
@@ -159,6 +172,12 @@ class RandomSplit(SiteRule):
         arms = np.resize([1.0, -1.0], self.sites)[Dice.from_coin(coin).uniform(self.sites).argsort()]
         mirrored = self.sites > 1 and coin >= 0.5
         return np.outer(-arms if mirrored else arms, np.ones(self.periods))
+
+    def nearest(self, arms: Array) -> Array:
+        leanings = arms.sum(axis=1)
+        ranks = (-leanings).argsort(kind="stable").argsort()
+        treated = np.clip((leanings > 0).sum(), max(self.sites // 2, 1), math.ceil(self.sites / 2))
+        return np.outer(np.where(ranks < treated, 1.0, -1.0), np.ones(self.periods))
 
 
 def all_alternating(sites: int, n: int) -> SchedulePool:

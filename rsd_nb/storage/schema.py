@@ -13,7 +13,7 @@ import numpy as np
 from ..core.inputs import listing
 from .packing import damaged, too_new
 
-# %% ../../nbs/internals/storage/schema.ipynb #47d1152a
+# %% ../../nbs/internals/storage/schema.ipynb #7ba17e4d
 SCHEMA = tomllib.loads((files("rsd_nb") / "data" / "format_2.toml").read_text("utf-8"))
 _PLAIN: dict[str, Any] = {"int": int, "number": int | float, "bool": bool, "text": str, "array": np.ndarray}
 
@@ -39,7 +39,7 @@ def _check_record(record: Any, kinds: list[str], where: str) -> None:
     if record["kind"] not in kinds:
         raise too_new(f"a {where} of the kind {listing([record['kind']])}")
     types = field_types(record["kind"])
-    if unknown := record.keys() - types.keys() - {"kind"}:
+    if unknown := record.keys() - types.keys() - {"kind", *SCHEMA["retired"].get(record["kind"], [])}:
         raise too_new(f"the field {listing(sorted(unknown))} in its {where}")
     for name in filter(record.__contains__, types):
         check_type(record[name], types[name], name)

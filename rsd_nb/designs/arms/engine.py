@@ -24,7 +24,7 @@ from ...estimators.treatments import ArmEstimator
 from ...features.coding import ColumnRole
 from ...tables.columns import Column, read_arms
 
-# %% ../../../nbs/internals/designs/arms/engine.ipynb #2611213d
+# %% ../../../nbs/internals/designs/arms/engine.ipynb #c604d7fb
 @dataclass(frozen=True, eq=False)
 class ArmsEngine(RegressionEngine):
     solver: str
@@ -69,6 +69,12 @@ class ArmsEngine(RegressionEngine):
     def allocate_runs(self, coded: Array, coins: Array) -> Array:
         phi = self.space(coded)
         return self._codes(self.allocator.run(np.broadcast_to(phi, (len(coins), *phi.shape[1:])), coins))
+
+    def nearest_arms(self, coded: Array, arms: Array) -> Array:
+        owners = self.allocator.objective.owners
+        if len(set(owners)) < len(owners) and self.randomness:  # an arm does not show which of its groups a coin chose
+            return arms
+        return self._codes(self.allocator.follow(self.space(coded), as_indices(arms)))
 
     def assign_jointly(
         self, tally: Tally | None, coded: Array, pinned: Array, coin: float, search: JointSearch

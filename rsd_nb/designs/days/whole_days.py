@@ -45,7 +45,7 @@ class WholeDays(Rule):
         if not tally.now[1]:
             self.rule.remember(tally, phi, arms)
 
-# %% ../../../nbs/internals/designs/days/whole_days.ipynb #62856991
+# %% ../../../nbs/internals/designs/days/whole_days.ipynb #89ee750f
 @dataclass(frozen=True, eq=False)
 class WholeDayEngine(IntervalEngine):
     solver: str
@@ -68,7 +68,9 @@ class WholeDayEngine(IntervalEngine):
         return self.periods.clock
 
     def describe(self) -> dict[str, Any]:
-        return self.settings(self.periods.shrinkage.model.nu2, self.periods.allocator.randomness, "any", self.washout)
+        daily = self.periods
+        settings = self.settings(daily.shrinkage.model.nu2, daily.allocator.randomness, "any", self.washout)
+        return settings | {"checks_carryover": daily.checks_carryover}
 
     def model_settings(self) -> dict[str, Any]:
         return super().model_settings() | self.periods.model_settings()

@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['PeriodEngine']
 
-# %% ../../../nbs/internals/designs/periods/engine.ipynb #a1a1cb49
+# %% ../../../nbs/internals/designs/periods/engine.ipynb #7f3c6fc1
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,18 @@ import numpy as np
 from ...analysis.join import Trial
 from ...analysis.question import Question, Runs
 from ...analysis.series import Series, is_separable
+from ...bandit.baselines import Switchback
 from ...core.arrays import Array, fields_of
 from ...core.inputs import listing
 from ..engine import Observations, Places
 from ..units.engine import UnitEngine
 from ...estimators.lasting_effect import PeriodEstimator
-from ...schedules.search import lag_columns
+from ...schedules.search import ScheduleRule, can_check, lag_columns
 from ...tables.clock import HOUR, Clock
 from ...tables.clock_changes import clocks_go_back, clocks_skip
 from ...tables.table import Table
 
-# %% ../../../nbs/internals/designs/periods/engine.ipynb #d82b55b9
+# %% ../../../nbs/internals/designs/periods/engine.ipynb #cdb3d932
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PeriodEngine(UnitEngine):
     estimator: PeriodEstimator
@@ -64,10 +66,19 @@ class PeriodEngine(UnitEngine):
     def consecutive(self) -> bool:
         return True
 
+    @cached_property
+    def checks_carryover(self) -> bool:
+        """Whether its arms can show an effect that lasts one period longer than declared."""
+        rule = self.allocator.rule
+        if isinstance(rule, ScheduleRule):
+            return can_check(rule.schedules[:1], self.carryover, self.outcome_settings.most_inflation)
+        return not isinstance(rule, Switchback)
+
     def describe(self) -> dict[str, Any]:
         noise = self.estimator.noise
         return super().describe() | {
             "carryover": self.carryover,
+            "checks_carryover": self.checks_carryover,
             "cycle": len(noise.profile) if noise.learned and len(noise.profile) > 1 else None,
         }
 

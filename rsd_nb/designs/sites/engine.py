@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SiteEngine']
 
-# %% ../../../nbs/internals/designs/sites/engine.ipynb #12bfd07c
+# %% ../../../nbs/internals/designs/sites/engine.ipynb #2e076405
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -28,10 +28,11 @@ from ...features.coding import ColumnRole
 from ...features.panel import FEWEST_PERIODS, Panel, PanelCoder
 from ...features.sieves import Margins
 from ...schedules.pools import SiteRule
+from ...schedules.search import can_check
 from ...tables.clock import Clock
 from ...tables.table import Table
 
-# %% ../../../nbs/internals/designs/sites/engine.ipynb #fab40dcc
+# %% ../../../nbs/internals/designs/sites/engine.ipynb #f576e310
 @dataclass(frozen=True, eq=False)
 class SiteEngine(Engine):
     solver: str
@@ -58,6 +59,12 @@ class SiteEngine(Engine):
     def takes_part(self) -> Array:
         return np.isin(np.arange(len(self.coder.site_names)), self.taking_part)
 
+    @cached_property
+    def checks_carryover(self) -> bool:
+        """Whether its schedules can show an effect that lasts one period longer than declared."""
+        draws, limit = map(self.rule.draw, np.linspace(0, 1, 8, endpoint=False)), self.outcome_settings.most_inflation
+        return self.estimator.switch and all(can_check(arms, self.estimator.carryover, limit) for arms in draws)
+
     def describe(self) -> dict[str, Any]:
         return {
             "n": self.periods,
@@ -69,6 +76,7 @@ class SiteEngine(Engine):
             "covariates": list(self.coder.covariates.names),
             "switch": self.estimator.switch,
             "carryover": self.estimator.carryover,
+            **({"checks_carryover": self.checks_carryover} if self.estimator.switch else {}),
             "schedules": self.rule.count if np.isfinite(self.rule.count) else "any",
         }
 
@@ -179,6 +187,13 @@ class SiteEngine(Engine):
         """Rows of one site and period get the same arm."""
         return self.arms(coins[0])[self._places(coded, self.first_period(coded))]
 
+    def nearest_arms(self, coded: Array, arms: Array) -> Array:
+        places, given = self._places(coded, self.first_period(coded)), np.zeros((len(self.takes_part), self.periods))
+        given[places] = arms
+        nearest = -np.ones(given.shape)
+        nearest[self.takes_part] = self.rule.nearest(given[self.takes_part])
+        return nearest[places]
+
     def noise(self, runs: Runs, question: Question) -> SitePanel:
         """A run starts with its own past, if sites do not switch."""
         model = SitePanel if self.estimator.switch else UnswitchedPanel
@@ -215,7 +230,7 @@ class SiteEngine(Engine):
         sites, places = self._places(rows.coded, first)
         if (wrong := (rows.arms > 0) & ~self.takes_part[sites]).any():
             cells = self.coder.cell_names(rows.coded[wrong])
-            raise InputError(f"A control is never treated, but the arm is +1 for {cells}.")
+            raise InputError(f"A control is never treated, but the arm is +1 for {cells}. Give that as received.")
         if not self.is_complete(rows.coded):
             notes.append(unfinished(places.max() + 1, self.periods, "periods"))
 

@@ -20,12 +20,13 @@ from ...features.panel import Panel, PanelCoder
 from ...schedules.pools import SiteRule
 from ...schedules.search import lag_columns
 
-# %% ../../../nbs/internals/designs/sites/grid.ipynb #81c22417
+# %% ../../../nbs/internals/designs/sites/grid.ipynb #c4f361e7
 def read_site_rows(coder: PanelCoder, observed: Observations, question: Question) -> tuple[Runs, list[str]]:
     """The rows, along the first axis, and a note of any that were left out."""
     coded = coder.encode(observed.table)
     used, notes = coder.first_passes(observed.table, coded)
-    rows = Runs(coded, observed.arms, known_outcomes(observed, question), None, observed.denominators).take(used)
+    y = known_outcomes(observed, question)
+    rows = Runs(coded, observed.arms, y, denominators=observed.denominators, received=observed.received).take(used)
     check_no_gaps(observed, np.isnan(rows.y), lambda gaps: f"for {coder.cell_names(rows.coded[gaps])}")
     if not np.isfinite(rows.y).any():
         raise InputError("There are no outcomes yet, so no effect can be estimated.")
@@ -42,7 +43,9 @@ def as_grid(rows: Runs, taking_part: Array, first: int, carryover: int) -> Runs:
     panel, arms = arranged(rows.y), np.where(taking_part[:, None], arranged(rows.arms).y, -1.0)
     y = np.where(np.isnan(lag_columns(arms, carryover)).any(axis=-1), np.nan, panel.y)
     denominators = None if rows.denominators is None else arranged(rows.denominators).y[None]
-    return Runs(panel.covariates[None], np.nan_to_num(arms, nan=-1.0)[None], y[None], periods[None], denominators)
+    received = None if rows.received is None else np.nan_to_num(arranged(rows.received).y, nan=-1.0)[None]
+    arms = np.nan_to_num(arms, nan=-1.0)
+    return Runs(panel.covariates[None], arms[None], y[None], periods[None], denominators, received=received)
 
 
 def after_past(run: Runs, past: Panel) -> Runs:
@@ -55,6 +58,7 @@ def after_past(run: Runs, past: Panel) -> Runs:
         y=np.dstack([past.y[None], run.y]),
         ticks=np.hstack([past.periods[None], run.ticks]),
         denominators=None if run.denominators is None else np.dstack([ones, run.denominators]),
+        received=None if run.received is None else np.dstack([-ones, run.received]),
     )
 
 # %% ../../../nbs/internals/designs/sites/grid.ipynb #b653b322

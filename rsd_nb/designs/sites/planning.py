@@ -184,7 +184,7 @@ def build_site_engine(history: PanelHistory, n: int, solver: str, options: SiteO
     sites = tuple(taking_part.tolist())
     return SiteEngine(solver, history.columns, history.coder, n, start, sites, rule, estimator, past, of_totals)
 
-# %% ../../../nbs/internals/designs/sites/planning.ipynb #ec9308d6
+# %% ../../../nbs/internals/designs/sites/planning.ipynb #a1432ad5
 _SHORT_HISTORY = 28  # periods
 
 
@@ -236,7 +236,7 @@ def plan_sites(
             f"A history of {length} periods shows the sites' calendars and shared shocks only roughly. More would help."
         )
     if engine.estimator.switch:
-        warn_of_carryover(carryover, engine.solver)
+        warn_of_carryover(carryover, engine.solver, engine.checks_carryover)
     elif len(engine.taking_part) == 1:
         warn("One site that does not switch is always treated. Nothing is random, so the result rests on the model.")
     return SiteDesign(engine, habits=Habits.of(table, past.panel.y, time, site, outcome))

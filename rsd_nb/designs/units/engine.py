@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['UnitEngine']
 
-# %% ../../../nbs/internals/designs/units/engine.ipynb #f6812025
+# %% ../../../nbs/internals/designs/units/engine.ipynb #0811bf67
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,17 +11,22 @@ import numpy as np
 
 from ...bandit.allocation import Allocator, Tally
 from ...bandit.baselines import Switchback
+from ...bandit.even_chances import EvenAllocator
 from ...bandit.fast_walk import allocate_one
 from ...bandit.joint import JointSearch, Quota
 from ...bandit.objectives import ValueRule
 from ...core.arrays import Array
+from ..engine import nearest_row
 from .joint import joint_arms
 from .regression import RegressionEngine
 from ...estimators.shrinkage import Shrinkage
 from ...features.coding import ColumnRole
 from ...schedules.search import ScheduleRule
 
-# %% ../../../nbs/internals/designs/units/engine.ipynb #844462fe
+# %% ../../../nbs/internals/designs/units/engine.ipynb #3a5452d8
+_MOST_REPLAYED = 50_000  # units in all the schedules of unequal arms; listing more would take seconds
+
+
 @dataclass(frozen=True, eq=False)
 class UnitEngine(RegressionEngine):
     solver: str
@@ -67,6 +72,14 @@ class UnitEngine(RegressionEngine):
     def allocate_runs(self, coded: Array, coins: Array) -> Array:
         phi = self.features(coded)
         return self.allocator.run(np.broadcast_to(phi, (len(coins), *phi.shape[1:])), coins)
+
+    def nearest_arms(self, coded: Array, arms: Array) -> Array:
+        if not isinstance(self.allocator, EvenAllocator):
+            return super().nearest_arms(coded, arms)
+        firsts = self.allocator.first_coins()
+        if self.randomness or len(firsts) * len(arms) > _MOST_REPLAYED:
+            return arms
+        return nearest_row(self.allocate_runs(coded[None], np.outer(firsts, np.ones(len(arms)))), arms)
 
     def assign_jointly(
         self, tally: Tally | None, coded: Array, pinned: Array, coin: float, search: JointSearch
