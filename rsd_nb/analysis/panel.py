@@ -39,7 +39,7 @@ _METHODS = {
     "randomization": "The interval rests on the design's own coins, and on the effect being the same everywhere.",
 }
 
-# %% ../../nbs/internals/analysis/panel.ipynb #5ae8b679
+# %% ../../nbs/internals/analysis/panel.ipynb #8a7726b4
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SitePanel(Noise):
     """One run, as (1, sites, periods). The first `before` periods are the past."""
@@ -94,14 +94,10 @@ class SitePanel(Noise):
         return self.estimator.model(self.panel, self.arms)
 
     @cached_property
-    def _residuals(self) -> Array:
-        return robust_residuals(self._model)
-
-    @cached_property
     def _surprises(self) -> Array:
         if not (self.may_have_outliers and self.question.is_default):
             return np.zeros(self.panel.y.shape)
-        return surprises(self._model, self._residuals**2)
+        return surprises(self._model, robust_residuals(self._model) ** 2)
 
     @property
     def _is_odd(self) -> Array:
@@ -119,11 +115,13 @@ class SitePanel(Noise):
             model = replace(model, sample=model.sample._replace(y=np.where(self._slips, np.nan, model.sample.y)))
         return SiteFit(without_outliers(model) if self.may_have_outliers else model, self.shares)
 
-    @property
+    @cached_property
     def _odd_parts(self) -> Array:
-        """The residuals of the odd outcomes that count in full, and 0 for the rest."""
+        """By how much the others mispredict each odd outcome that counts in full; 0 for the rest."""
         counts_in_full = self._is_odd & ~self._slips & ~self.site_fit.model.is_discounted
-        return np.where(counts_in_full, self._residuals, 0)
+        if not counts_in_full.any():
+            return np.zeros(counts_in_full.shape)
+        return np.nan_to_num(self.site_fit.effects.misses()[0]) * counts_in_full
 
     @property
     def _lump_sizes(self) -> Array:

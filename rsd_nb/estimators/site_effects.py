@@ -16,7 +16,7 @@ from ..features.factors import row_means
 from ..features.site_noise import SiteNoise
 from ..schedules.search import lag_columns
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #38554506
+# %% ../../nbs/beyond/29_site_effects.ipynb #30920acd
 class PanelSample(NamedTuple):
     """One experiment. The first axis is the site, and the last the period."""
 
@@ -45,10 +45,11 @@ class SiteSettings:
     fewest_spare: int = 10  # degrees of freedom; fewer cannot say what is usual
     outlier_search: OutlierSearch = OutlierSearch()
     most_disagreement: float = 3.0  # the ratio of the two arms' shocks, beyond which the arm may have caused one
-    placebos_see_calendar: bool = True  # without it, a calendar that is not refitted has its error counted twice
+    placebo_reach: float = 2.0  # a placebo with this many times the estimate's variance counts half; 0 for all alike
+    doubts_single_slots: bool = False  # if no slot recurs, the placebos measure the calendar's errors as noise
     placebo_group: int = 200  # the most sites whose own intervals are measured together, which bounds the cost
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #67f82a91
+# %% ../../nbs/beyond/29_site_effects.ipynb #f46c9fcf
 @dataclass(frozen=True)
 class SiteModel:
     """The parts of equation (1), in standard deviations of each site's own noise."""
@@ -123,7 +124,9 @@ class SiteModel:
     def own_covariances(self) -> Array:
         """K, as (sites, periods, periods)."""
         doubt = self.noise.calendar_doubt / self.noise.own_sd**2
-        by_slot = doubt[:, None, None] * self.noise.same_slot(self.sample.periods)
+        same_slot = self.noise.same_slot(self.sample.periods)
+        is_doubted = self.settings.doubts_single_slots or same_slot.sum() > len(same_slot)
+        by_slot = is_doubted * doubt[:, None, None] * same_slot
         return self.own_noise + by_slot + self.calendar_changes @ self.calendar_changes.swapaxes(1, 2)
 
     def of_sites(self, sites: Array) -> "SiteModel":

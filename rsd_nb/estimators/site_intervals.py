@@ -20,7 +20,7 @@ from ..features.panel import Panel
 from ..features.site_covariates import SiteCovariates
 from ..features.site_noise import SiteNoise
 
-# %% ../../nbs/beyond/30_site_intervals.ipynb #bc595375
+# %% ../../nbs/beyond/30_site_intervals.ipynb #237eafd7
 class Placebos:
     """Measures the noise of a weighted sum by what the fitted levels, calendars and effects leave."""
 
@@ -36,8 +36,7 @@ class Placebos:
         self._ranks = np.linalg.matrix_rank(fitted)
         self._annihilators = model.known[..., None] * np.eye(len(slots)) - fitted @ np.linalg.pinv(fitted, 1e-9)
         self._residuals = (self._annihilators @ model.y[..., None])[..., 0]
-        own = model.own_covariances if model.settings.placebos_see_calendar else model.own_noise
-        self._own = self._annihilators @ own @ self._annihilators
+        self._own = self._annihilators @ model.own_noise @ self._annihilators
 
     def _series(self, weights: Array, sites: Array) -> tuple[Array, Array, Array]:
         """The periods in which these sites have outcomes, u in those periods, and its covariance under the model."""
@@ -58,7 +57,12 @@ class Placebos:
         squares = (series @ directions[:, kept]) ** 2 / variances[kept]
         if len(squares) < 2:
             return np.nan, 1.0
-        factor, df = max(settings.widening**2 * squares.mean(), settings.least_factor), float(len(squares))
+        likeness = np.ones(len(squares))
+        if model.switch and settings.placebo_reach:
+            reach = settings.placebo_reach * model.variance(weights) / (weights**2).sum()
+            likeness = 1 / (1 + variances[kept] / reach)
+        factor = max(settings.widening**2 * np.average(squares, weights=likeness), settings.least_factor)
+        df = float(likeness.sum() ** 2 / (likeness**2).sum())
         if not model.switch:
             slow = squares[-settings.slow_placebos :]
             factor, df = max(factor, slow.mean()), len(slow)
@@ -66,10 +70,11 @@ class Placebos:
         df_left = max(df * (1 - discounted), 2)
         return factor * df / df_left, df_left
 
-# %% ../../nbs/beyond/30_site_intervals.ipynb #91ed2221
+# %% ../../nbs/beyond/30_site_intervals.ipynb #00a994d3
 def robust_residuals(model: SiteModel) -> Array:
-    """What each site's level, effect and calendar leave, when large residuals count for less; NaN where unknown."""
-    settings, columns = model.settings, np.dstack([model.fixed, model.calendar_changes[..., :1]])
+    """What each site's level, trend, effect and calendar leave, when large residuals count for less; or NaN."""
+    settings, trend = model.settings, model.known * np.linspace(-1, 1, model.known.shape[1])
+    columns = np.dstack([model.fixed, model.calendar_changes[..., :1], trend])
     weights, search = 1.0 * model.known, settings.outlier_search
     for _ in range(search.rounds):
         weighted = (columns * weights[..., None]).swapaxes(1, 2)
@@ -99,8 +104,8 @@ def unusual_periods(model: SiteModel) -> Array:
         treated = np.tile(treated.any(axis=1)[:, None], treated.shape[1])
     loadings = model.loadings[:, :1] * (np.stack([treated, ~treated]) & model.known)
     information = (loadings**2).sum(axis=1)
-    seen, extra = (information > 0).all(axis=0), np.zeros(model.y.shape[1])
-    if seen.sum() >= settings.fewest_spare + model.fixed.shape[-1]:
+    seen, extra = np.flatnonzero(information.min(axis=0) > 0), np.zeros(model.y.shape[1])
+    if len(seen) >= settings.fewest_spare + model.fixed.shape[-1]:
         shocks = np.nansum(loadings * robust_residuals(model), axis=1)[:, seen] / information[:, seen]
         products, sizes = shocks.prod(axis=0), np.abs(shocks)
         agree = sizes.max(axis=0) < settings.most_disagreement * sizes.min(axis=0)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['NEAR_TIE', 'best_row', 'recommend', 'Comparison']
 
-# %% ../../nbs/internals/evaluation/advice.ipynb #df9bed0b
+# %% ../../nbs/internals/evaluation/advice.ipynb #b82627e9
 import textwrap
 from html import escape
 
@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.display import rounded
 from ..estimators.results import show_number
 
-# %% ../../nbs/internals/evaluation/advice.ipynb #f193b22c
+# %% ../../nbs/internals/evaluation/advice.ipynb #c9cf9e85
 NEAR_TIE = 1.1
 _OWN = ("planned", "together", "dp")
 
@@ -24,62 +24,82 @@ def _about(value: float) -> str:
 
 def best_row(rows: pd.DataFrame, level: float) -> pd.Series | None:
     """Among the rows of one size."""
-    rows = rows.dropna(subset="mse")
-    held = rows[rows.coverage + 2 * rows.coverage_se.fillna(0) >= level - 0.02]
-    rows = held if len(held) else rows
-    if rows.empty:
+    doubt = (2 * rows.coverage_se.fillna(0)).clip(upper=0.05)
+    held = rows[(rows.coverage + doubt >= level - 0.02) & (rows.failures <= 0.05 * rows.replications)]
+    if held.empty:
         return None
-    near = rows[rows.mse <= NEAR_TIE * rows.mse.min()]
-    return near.loc[(near.design.isin(_OWN) + 2 * (near.estimator == "shrinkage") - near.mse.rank() / 100).idxmax()]
+    near = held[held.detectable**2 <= NEAR_TIE * (held.detectable**2).min()]
+    preference = near.design.isin(_OWN) + 2 * (near.estimator == "shrinkage") - near.detectable.rank() / 100
+    return near.loc[preference.idxmax()]
 
 
 def _against_a_coin(best: pd.Series, rows: pd.DataFrame) -> str:
-    coin = rows[rows.design == "coin"].set_index("estimator").mse
-    if not np.isfinite(ratio := best.mse / coin[best.estimator]):
+    coin = rows[rows.design == "coin"].set_index("estimator")
+    if not np.isfinite(ratio := best.mse / coin.mse[best.estimator]):
         return ""
     if ratio * NEAR_TIE >= 1:
+        if (wider := coin.detectable[best.estimator] / best.detectable) ** 2 > NEAR_TIE:
+            return f"A coin's error is no larger, but it needs {_about(wider)} times the effect to detect one."
         return "A coin would do about as well with the same estimator, and is simpler to defend."
-    usual = "" if best.estimator == "ols" else f", and {_about(coin['ols'] / best.mse)} times with plain least squares"
+    usual = (
+        "" if best.estimator == "ols" else f", and {_about(coin.mse['ols'] / best.mse)} times with plain least squares"
+    )
     return f"A coin did worse: it had {_about(1 / ratio)} times the squared error with the same estimator{usual}."
 
 
-def _size_needed(best: pd.Series, noun: str) -> str:
-    if not np.isfinite(best.units_needed):
-        return f"More {noun} would help little, since its error is mostly drift."
-    sites = best.get("sites_needed", np.nan)
+def _size_needed(best: pd.Series, smaller: list[pd.Series], noun: str) -> str:
+    """`smaller` are the best rows of the smaller sizes."""
+    needed, sites = best.units_needed, best.get("sites_needed", np.nan)
+    if not np.isfinite(needed):
+        if np.isfinite(sites):
+            return (
+                f"More {noun} would help little, since its error is mostly drift. For 80% it needs {sites:,.0f} sites."
+            )
+        return "No size is advised, since the history cannot support one."
+    if best.power >= 0.8 and smaller:  # then 80% lies between the two
+        needed, sites = np.ceil(np.interp(0.8, [smaller[-1].power, best.power], [smaller[-1].n, best.n])), np.nan
+    if needed < best.n / 3:
+        return f"Far fewer {noun} may do. To find how few, compare again with smaller sizes."
+    spread = np.exp(2 * _doubt(best))
+    likely = f"likely {needed / spread:,.0f} to {needed * spread:,.0f}"
     other = f", or {sites:,.0f} sites for {best.n} {noun}" if np.isfinite(sites) else ""
-    is_near = 1 / 3 < best.units_needed / best.n < 3
-    rough = "" if is_near else " That is far from the size tried, so compare again near it."
-    return f"For 80% it needs about {best.units_needed:,.0f} {noun}{other}.{rough}"
+    rough = "" if needed < 3 * best.n else " That is far from the size tried, so compare again near it."
+    return f"For 80% it needs about {needed:,.0f} {noun} ({likely}){other}.{rough}"
 
 
-def recommend(table: pd.DataFrame, noun: str, level: float) -> str:
-    """For the smallest size that has 80% power, or else the largest."""
+def _doubt(row: pd.Series) -> float:
+    """The half-width of a 90% range for the logarithm of the detectable effect."""
+    return float(min(1.645 * row.detectable_se / row.detectable, 2)) if row.detectable > 0 else 0.0
+
+
+def recommend(table: pd.DataFrame, noun: str, level: float) -> tuple[pd.Series | None, str]:
+    """A row and the advice, for the smallest size that has 80% power, or else the largest."""
     choices = [row for _, rows in table.groupby("n") if (row := best_row(rows, level)) is not None]
+    if not choices and (table.failures > 0.05 * table.replications).all():
+        return None, "No design gave an estimate reliably. Try more units or fewer covariates."
     if not choices:
-        return "No design gave an estimate. Try more units or fewer covariates."
+        most = f"at most {table.coverage.max():.0%} of the time"
+        return None, f"No design is recommended: their intervals held {most}. Try more {noun}, or a longer history."
     best = next((row for row in choices if row.power >= 0.8), choices[-1])
-    if best.power >= 0.8 and (smaller := [row for row in choices if row.n < best.n]):  # then 80% lies between the two
-        best = best.copy()
-        best["units_needed"] = np.ceil(np.interp(0.8, [smaller[-1].power, best.power], [smaller[-1].n, best.n]))
-        best = best.drop("sites_needed", errors="ignore")
+    low, high = (_about(best.detectable * np.exp(side * _doubt(best))) for side in (-1, 1))
     undercovers = best.coverage < level - 0.05
-    missed = f"Take care: its intervals held only {best.coverage:.0%} of the time." if undercovers else ""
     sentences = [
         f"Use the design {best.design!r}, with the {'default' if best.estimator == 'shrinkage' else 'OLS'} estimator.",
-        f"With {best.n} {noun}, the smallest effect it detects 80% of the time is about {_about(best.detectable)}.",
+        f"With {best.n} {noun}, the smallest effect it detects 80% of the time is about {_about(best.detectable)}",
+        f"(likely {low} to {high}).",
         f"An effect of {show_number(best.effect)} is detected {best.power:.0%} of the time.",
-        _size_needed(best, noun),
+        _size_needed(best, [row for row in choices if row.n < best.n], noun),
         _against_a_coin(best, table[table.n == best.n]),
-        missed,
+        f"Take care: its intervals held only {best.coverage:.0%} of the time." if undercovers else "",
     ]
-    return " ".join(filter(None, sentences))
+    return best, " ".join(filter(None, sentences))
 
-
+# %% ../../nbs/internals/evaluation/advice.ipynb #6fa23d39
 class Comparison(pd.DataFrame):
     """The table of `compare`, which shows its `recommendation` first. Anything made from it is a plain DataFrame."""
 
-    _metadata = ["recommendation"]
+    _metadata = ["recommendation", "recommended"]
+    recommended: pd.Series | None
     recommendation: str
 
     def __repr__(self) -> str:

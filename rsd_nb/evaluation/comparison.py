@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['plot_comparison', 'compare']
 
-# %% ../../nbs/beyond/40_compare.ipynb #d179c708
+# %% ../../nbs/beyond/40_compare.ipynb #f0275f21
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import fields
@@ -21,7 +21,7 @@ from ..designs.engine import Engine
 from .advice import Comparison, recommend
 from .kinds import Kind, kind_of
 from .planned import arguments_of, check_fit, history_for
-from .rehearsal import Fold, Request, score
+from .rehearsal import Fold, Rehearsal, Request, score
 from ..tables.files import Source, as_table
 from ..worlds.days import DayWorld
 from ..worlds.setups import World
@@ -29,15 +29,15 @@ from ..worlds.setups import World
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# %% ../../nbs/beyond/40_compare.ipynb #53e29544
+# %% ../../nbs/beyond/40_compare.ipynb #cda37856
 _Specs: TypeAlias = dict[str, tuple[Any, Any]]  # each label's solver, or planned design, and options
 _Result: TypeAlias = tuple[str, str, Array, Array]  # design, estimator, errors, clusters
 _FOR_READING = ("days", "week_ending")  # options that no planned design takes
 _ESTIMATORS = ("ols", "shrinkage")
-_SHORT_HISTORY = 0.35  # with this relative error in the variance, a true power of 60% may show as 35% or 85%
+_TOO_ROUGH = 0.5  # with this relative error in the variance, a size may be out by a factor of over two and a half
 _COLUMNS = (
     "design estimator n mse mse_se mse_ratio median_squared_error bias bias_se coverage coverage_se width width_se "
-    "power power_se effect units_needed failures replications detectable"
+    "power power_se effect units_needed failures replications detectable detectable_se"
 ).split()
 
 
@@ -61,7 +61,7 @@ def _specs(designs: Sequence[str] | Mapping[str, Any], shared: dict[str, Any], o
         specs[label] = (solver, options(**settings))
     return specs
 
-# %% ../../nbs/beyond/40_compare.ipynb #072cb9a2
+# %% ../../nbs/beyond/40_compare.ipynb #06c3b240
 def _results(folds: list[Fold], specs: _Specs, level: float, engines: dict[str, Engine]) -> Iterator[_Result]:
     """Each design's latest engine is left in `engines`."""
     for fold in folds:
@@ -73,15 +73,14 @@ def _results(folds: list[Fold], specs: _Specs, level: float, engines: dict[str, 
                 yield label, estimator, fold.errors(engine, runs, estimator, level), fold.clusters
 
 
-def _tabulate(results: Collection[_Result], n: int, effect: float, history_error: float) -> pd.DataFrame:
+def _tabulate(results: Collection[_Result], n: int, rehearsal: Rehearsal) -> pd.DataFrame:
     rows = []
     for key in dict.fromkeys(result[:2] for result in results):
         errors, clusters = (
             np.concatenate([result[i] for result in results if result[:2] == key], axis=-1) for i in (2, 3)
         )
-        rows.append(
-            {"design": key[0], "estimator": key[1], "n": n, **score(errors, clusters, n, effect, history_error)}
-        )
+        scores = score(errors, clusters, n, rehearsal.effect, rehearsal.history_error, rehearsal.mse_error)
+        rows.append({"design": key[0], "estimator": key[1], "n": n, **scores})
     table = pd.DataFrame(rows).reindex(columns=_COLUMNS)
     return table.assign(mse_ratio=table.mse / table.mse[0])
 
@@ -124,22 +123,35 @@ def plot_comparison(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     ax.legend(loc="lower right", frameon=False)
     return ax
 
-# %% ../../nbs/beyond/40_compare.ipynb #0a07ca27
+# %% ../../nbs/beyond/40_compare.ipynb #7744766d
 def _compare_at(
     kind: Kind, request: Request, designs: Any, shared: dict[str, Any], level: float, progress: bool | None
 ) -> pd.DataFrame:
-    folds, typical, rivals, history_error, amend = kind.rehearse(request)
-    if history_error > _SHORT_HISTORY:
+    rehearsal = kind.rehearse(request)
+    specs = _specs(designs or rehearsal.rivals, shared, kind.options)
+    engines, steps = dict[str, Engine](), len(rehearsal.folds) * len(specs) * len(_ESTIMATORS)
+    results = with_progress(_results(rehearsal.folds, specs, level, engines), "comparing", progress, steps)
+    table = _tabulate(list(results), request.n, rehearsal)
+    if rehearsal.history_error > _TOO_ROUGH:
         warn(
-            f"The history is short for an experiment of {request.n}: it gives the error's variance only to about "
-            f"{history_error:.0%}. Power and units needed are rough, as their standard errors show. Use a longer"
-            " history."
+            f"The history is short for an experiment of {request.n}: it gives the noise's variance only to about "
+            f"{rehearsal.history_error:.0%}. So the power is rough, and no size is advised. Use a longer history."
         )
-    specs = _specs(designs or rivals, shared, kind.options)
-    engines, steps = dict[str, Engine](), len(folds) * len(specs) * len(_ESTIMATORS)
-    results = with_progress(_results(folds, specs, level, engines), "comparing", progress, steps)
-    table = _tabulate(list(results), request.n, request.effect or typical or 1.0, history_error)
-    return amend(table, engines) if amend else table
+        table["units_needed"] = np.nan
+    return rehearsal.amend(table, engines) if rehearsal.amend else table
+
+
+def _read_effect(effect: float | str | None) -> tuple[float | None, bool]:
+    """Its size, and whether that is a share of the outcome's mean."""
+    is_relative = isinstance(effect, str) and effect.strip().endswith("%")
+    if isinstance(effect, str):
+        try:
+            effect = float(effect.strip().removesuffix("%")) / (100 if is_relative else 1)
+        except ValueError:
+            raise InputError(f"effect must be a number, or a percentage such as '3%', not {effect!r}.") from None
+    if effect is not None and check_between("effect", effect, -1e100, 1e100) == 0:
+        raise InputError("effect must not be 0: give the smallest effect that you want to detect.")
+    return effect, is_relative
 
 
 @one_thread
@@ -151,7 +163,7 @@ def compare(
     time: str | None = None,
     *,
     designs: Sequence[str] | Mapping[str, Any] | None = None,
-    effect: float | None = None,
+    effect: float | str | None = None,
     replications: int | None = None,
     level: float = 0.95,
     day: str = "day",
@@ -167,12 +179,14 @@ def compare(
 ) -> Comparison:
     """Error, coverage, width and power of designs with `n` units, rehearsed on a history or a simulator.
 
-    The result is a DataFrame, whose `recommendation` says in words what to do.
+    The result is a DataFrame, whose `recommendation` says in words what to do. `recommended` is the row that it
+    describes, or None if no design's intervals held.
 
     - `n`: a size, several sizes, or a design that is already planned, which then also names the columns.
     - `designs`: solver names, or a mapping from labels to arguments of `plan` or to designs. The coin is always added.
-    - `effect`: the effect for `power` and `units_needed` (80% power). The default is a simulator's own ATE, or half a
-      standard deviation of the outcome. Without an outcome column, outcomes are simulated with noise 1, and it is 1.
+    - `effect`: the effect for `power` and `units_needed` (80% power): a number, or a share of the outcome's mean such
+      as "3%". The default is a simulator's own ATE, or half a standard deviation of the outcome. Without an outcome
+      column, outcomes are simulated with noise 1, and it is 1.
     - `interval`: with `day`, says that the history is a log of days; `n` then counts days. For one column of
       timestamps, give it as `time`, with `days=True`.
     - `site`: with `time` and `outcome`, says that the history is a panel. `n` and `units_needed` then count periods,
@@ -185,10 +199,9 @@ def compare(
 
     Columns that end in `_se` are standard errors, from the simulation and from the history's own noise.
     `mse_ratio` is relative to the coin with OLS. `detectable` is the smallest effect with 80% power.
+    `units_needed` is missing if the history is too short to support a size.
     """
-    seed, level = check_seed(seed), check_level(level)
-    if effect is not None and check_between("effect", effect, -1e100, 1e100) == 0:
-        raise InputError("effect must not be 0: give the smallest effect that you want to detect.")
+    seed, level, wanted = check_seed(seed), check_level(level), _read_effect(effect)
     columns: dict[str, Any] = {
         "covariates": covariates,
         "outcome": outcome,
@@ -223,10 +236,10 @@ def compare(
     _specs(designs or [], shared, kind.options)  # bad options are refused before any work
     labels = [*as_names(given.get("categorical", ())), *filter(None, [given.get("site")])]
     source = history if isinstance(history, World | DayWorld) else as_table(history, labels)
-    requests = (Request(source, size, runs, seed, given, effect, is_planned) for size in sizes)
+    requests = (Request(source, size, runs, seed, given, *wanted, is_planned) for size in sizes)
     parts = [_compare_at(kind, request, designs, shared, level, progress) for request in requests]
     table = Comparison(pd.concat(parts, ignore_index=True))
-    table.recommendation = recommend(pd.DataFrame(table), kind.noun, level)
+    table.recommended, table.recommendation = recommend(pd.DataFrame(table), kind.noun, level)
     if plot is not None:
         from matplotlib.figure import Figure
 

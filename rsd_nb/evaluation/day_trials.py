@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['play_days', 'day_fold', 'window_folds', 'FittedDays', 'world_log', 'DayTrialOptions', 'rehearse_days']
 
-# %% ../../nbs/internals/evaluation/day_trials.ipynb #719ed891
+# %% ../../nbs/internals/evaluation/day_trials.ipynb #dbe3d6d1
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -22,7 +22,16 @@ from ..designs.engine import Engine
 from ..dynamic.simulation import run_days
 from ..dynamic.transitions import LinearTransition
 from ..estimators.day_effect import DaySettings, fit_outcomes
-from .rehearsal import Fold, Rehearsal, Request, simulated_curve, typical_effect, windows_error
+from rsd_nb.evaluation.rehearsal import (
+    Fold,
+    Rehearsal,
+    Request,
+    growth_since,
+    periods_error,
+    simulated_curve,
+    typical_effect,
+    windows_error,
+)
 from .unit_trials import planning_halves, sample_rows
 from ..features.coding import Coder, expand, owners
 from ..features.day_space import fit_day_space
@@ -60,7 +69,7 @@ def day_fold(world: DayWorld, log: Log, n_days: int, runs: int, seed: int, carry
     play = partial(play_days, world, n_days, runs, seed)
     return Fold(_planner(replace(log, y=None), n_days, carryover), play, world.ate, np.arange(runs))
 
-# %% ../../nbs/internals/evaluation/day_trials.ipynb #c12524ac
+# %% ../../nbs/internals/evaluation/day_trials.ipynb #4bc70704
 def _replay(days: Log, seed: int, engine: IntervalEngine) -> Runs:
     """The first two axes of the log's arrays are the run and the day."""
     assert days.y is not None
@@ -83,9 +92,8 @@ def window_folds(log: Log, known: Array, n_days: int, runs: int, seed: int) -> I
     for held, count in halves:
         chosen, clusters = sample_rows(held, n_days, count, True, rng)
         hidden = np.where(np.isin(np.arange(len(y)), held)[:, None], np.nan, y) if len(halves) > 1 else None
-        yield Fold(
-            _planner(replace(log, y=hidden), n_days, "any"), partial(_replay, log.days(chosen), seed), 0.0, clusters
-        )
+        plan, play = _planner(replace(log, y=hidden), n_days, "any"), partial(_replay, log.days(chosen), seed)
+        yield Fold(plan, play, 0.0, clusters, growth_since(y.mean(axis=1)[None], chosen))
 
 # %% ../../nbs/internals/evaluation/day_trials.ipynb #475ea2a3
 class FittedDays(DayWorld):
@@ -123,7 +131,7 @@ class FittedDays(DayWorld):
         )
         return float((treated - control).mean())
 
-# %% ../../nbs/internals/evaluation/day_trials.ipynb #5d9b8b50
+# %% ../../nbs/internals/evaluation/day_trials.ipynb #cfaca8de
 def world_log(world: DayWorld, seed: int) -> Log:
     """A pilot log with random arms and no outcomes."""
     return read_log(world.log(seed=seed).drop(columns="y"), "day", "interval", "arm")
@@ -147,7 +155,7 @@ def rehearse_days(request: Request) -> Rehearsal:
     if isinstance(world, DayWorld):
         request.columns()
         fold = day_fold(world, world_log(world, seed), n_days, runs, seed)
-        return Rehearsal([fold], world.ate, _rivals(stated or "covariates", bool(stated)))
+        return Rehearsal([fold], request.effect_on(None, world.ate), _rivals(stated or "covariates", bool(stated)))
     log = read_log(
         world,
         **request.columns(
@@ -155,11 +163,11 @@ def rehearse_days(request: Request) -> Rehearsal:
         ),
     )
     carryover = stated or choose_carryover(log, n_days, whole_days_possible=True)
-    effect, rivals = typical_effect(log.y), _rivals(carryover, bool(stated))
+    effect, rivals = request.effect_on(log.y, typical_effect(log.y)), _rivals(carryover, bool(stated))
     known = np.zeros(0, int) if log.y is None else np.flatnonzero(np.isfinite(log.y).all(axis=1))
     if carryover == "any" and len(known) >= n_days:
         folds = list(window_folds(log, known, n_days, runs, seed))
-        return Rehearsal(folds, effect, rivals, windows_error(len(known), n_days))
+        return Rehearsal(folds, effect, rivals, periods_error(len(known)), mse_error=windows_error(len(known), n_days))
     if not log.coder.names:
         raise InputError(
             f"Without covariates, compare needs {n_days} complete days with outcomes; there are {len(known)}."

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['window_fold', 'rehearse_sites']
 
-# %% ../../nbs/internals/evaluation/site_trials.ipynb #5602cf06
+# %% ../../nbs/internals/evaluation/site_trials.ipynb #5c3ee96a
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -13,15 +13,15 @@ import pandas as pd
 
 from ..analysis.question import Runs
 from ..core.arrays import Array
-from ..core.inputs import InputError, warn
+from ..core.inputs import InputError, diverted_warnings, warn
 from ..designs.engine import Engine
 from ..designs.sites.engine import SiteEngine
-from ..designs.sites.planning import PAST_LENGTHS, build_site_engine, longest, shortest
-from .rehearsal import Fold, Rehearsal, Request, windows_error
+from ..designs.sites.planning import PAST_LENGTHS, build_site_engine, longest, shortest, sites_taking_part
+from .rehearsal import Fold, Rehearsal, Request, growth_since, periods_error, windows_error
 from ..features.factors import robust_spread
 from ..features.panel import FEWEST_PERIODS, PanelHistory, read_panel
 
-# %% ../../nbs/internals/evaluation/site_trials.ipynb #09f9cb5a
+# %% ../../nbs/internals/evaluation/site_trials.ipynb #6e9d7944
 def window_fold(history: PanelHistory, n: int, planned_from: int, starts: Array, coins: Array) -> Fold:
     """Plans from the first `planned_from` periods, and runs from each of `starts` with its coin."""
     panel = history.panel
@@ -34,7 +34,8 @@ def window_fold(history: PanelHistory, n: int, planned_from: int, starts: Array,
         denominators = None if history.denominators is None else history.denominators[:, windows].swapaxes(0, 1)
         return Runs(covariates, arms, y, panel.periods[windows], denominators)
 
-    return Fold(partial(build_site_engine, history.first(planned_from), n), play, 0.0, starts // n)
+    growth = growth_since(panel.y, starts[:, None] + np.arange(n)) if history.denominators is None else 1.0
+    return Fold(partial(build_site_engine, history.first(planned_from), n), play, 0.0, starts // n, growth)
 
 
 def _folds(history: PanelHistory, n: int, runs: int, seed: int) -> Iterator[Fold]:
@@ -49,7 +50,7 @@ def _folds(history: PanelHistory, n: int, runs: int, seed: int) -> Iterator[Fold
     for starts, coins in zip(parts, np.array_split(rng.random(runs), len(parts)), strict=True):
         yield window_fold(history, n, starts[0], np.resize(rng.permutation(starts), len(coins)), coins)
 
-# %% ../../nbs/internals/evaluation/site_trials.ipynb #3c1c77df
+# %% ../../nbs/internals/evaluation/site_trials.ipynb #29cb1bfc
 def _overlapping_fold(history: PanelHistory, n: int, runs: int, seed: int) -> Fold:
     """For a design that exists already, and whose history cannot hold both a plan and a later window."""
     rng, length = np.random.default_rng([seed, 1]), len(history.panel.periods)
@@ -84,6 +85,14 @@ def _rivals(n: int, sites: int, arguments: dict[str, Any]) -> dict[str, Any]:
     return rivals | {"dp": "dp"}
 
 
+def _outcomes_at_stake(history: PanelHistory, request: Request) -> Array:
+    """Those of the sites that take part. Their mean is what the effect is a share of."""
+    with diverted_warnings():  # each plan gives them again
+        sites = sites_taking_part(history, request.arguments.get("sites"))
+    panel = history.panel if history.denominators is None else history.ratio_of_totals(sites)
+    return panel.y[sites]
+
+
 def rehearse_sites(request: Request) -> Rehearsal:
     columns = request.columns("site", "time", "outcome", "covariates", "categorical", "week_ending", "denominator")
     history = read_panel(request.history, **columns)
@@ -94,4 +103,5 @@ def rehearse_sites(request: Request) -> Rehearsal:
     folds = [_overlapping_fold(*rounds)] if is_short and may_overlap else list(_folds(*rounds))
     noise = robust_spread(y[:, week:] - y[:, :-week]).mean() / np.sqrt(2)
     rivals, later = _rivals(request.n, len(y), request.arguments), max(y.shape[1] // 2, request.n)
-    return Rehearsal(folds, noise / 2, rivals, windows_error(later, request.n), _with_needs)
+    effect = request.effect_on(_outcomes_at_stake(history, request) if request.is_relative else None, noise / 2)
+    return Rehearsal(folds, effect, rivals, periods_error(later), _with_needs, windows_error(later, request.n))

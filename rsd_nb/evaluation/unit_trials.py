@@ -4,7 +4,7 @@
 __all__ = ['JOINT_SOLVERS', 'TrialOptions', 'world_fold', 'sample_rows', 'outcome_rows', 'share_by_chance', 'ShortSeries',
            'planning_halves', 'history_folds', 'rehearse_units']
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #1a115050
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #76c936d0
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,6 +19,9 @@ from ..bandit.joint import RERANDOMIZATION, gram_schmidt_walk, joint_features
 from ..core.arrays import Array
 from ..core.inputs import InputError, check_choice, warn
 from ..designs.arms.engine import ArmsEngine
+from ..designs.engine import Engine
+from ..designs.periods.engine import PeriodEngine
+from ..designs.periods.planning import anniversaries_of
 from ..designs.planning import build_engine
 from ..designs.units.engine import UnitEngine
 from ..designs.units.planning import PLAIN_SOLVERS, UnitOptions
@@ -27,6 +30,8 @@ from rsd_nb.evaluation.rehearsal import (
     Fold,
     Rehearsal,
     Request,
+    growth_since,
+    periods_error,
     simulated_curve,
     typical_effect,
     variance_error,
@@ -191,7 +196,7 @@ class ShortSeries(NamedTuple):
         surprises[:, 0] /= np.sqrt(1 - self.rho**2)
         return self.fitted[rows] + lfilter([1], [1, -self.rho], surprises)
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #82040b95
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #d924e8eb
 def _responses(
     past: Past, short: ShortSeries | None, held: Array, chosen: Array, effect: float, rng: Generator
 ) -> tuple[Callable[[Array], Array], float]:
@@ -220,6 +225,20 @@ def planning_halves(rows: Array, n: int, runs: int) -> list[tuple[Array, int]]:
     return list(zip(np.array_split(rows, 2), (runs - runs // 2, runs // 2), strict=True))
 
 
+def _with_holidays(plan: Callable[[str, Any], Engine], past: Past, solver: str, options: UnitOptions) -> Engine:
+    """A plan from a whole year knows the next one's holidays, but a plan from half of it would not.
+
+    So if the history holds one year and not two, the plan is told which dates of the other half were odd.
+    """
+    engine = plan(solver, options)
+    if not isinstance(engine, PeriodEngine) or not (own := engine.estimator.anniversaries):
+        return engine
+    if not 0.95 < np.ptp(past.periods) * own.days_per_tick / own.year < 1.9:
+        return engine
+    whole = anniversaries_of(past, past.as_rates().untreated(), engine.estimator.noise)
+    return replace(engine, estimator=replace(engine.estimator, anniversaries=whole))
+
+
 def history_folds(
     past: Past, n: int, runs: int, seed: int, effect: float = 0.0, short: ShortSeries | None = None
 ) -> Iterator[Fold]:
@@ -238,9 +257,11 @@ def history_folds(
         outcomes, truth = _responses(past, short, held, answering, effect, rng)
         clusters = np.arange(count) if short else clusters
         by_chance = 0.0 if y is None else share_by_chance(len(held), n)
-        yield _fold(planning, drawn, rng.random(chosen.shape), outcomes, truth, clusters, by_chance)
+        fold = _fold(planning, drawn, rng.random(chosen.shape), outcomes, truth, clusters, by_chance)
+        may_grow = past.consecutive and past.denominators is None
+        yield replace(fold, growth=growth_since(y[None], chosen)) if may_grow and y is not None else fold
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #f702ca64
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #30695028
 def _rivals(past: Past, n: int, arguments: dict[str, Any]) -> dict[str, Any]:
     several = arguments.get("treatments") is not None
     halves = not any(arguments.get(name) for name in ("treated_share", "noise_ratio")) and "arm" not in arguments
@@ -257,13 +278,13 @@ def _rivals(past: Past, n: int, arguments: dict[str, Any]) -> dict[str, Any]:
     return rivals | {"dp": "dp"}
 
 
-def _history_error(past: Past, n: int) -> float:
+def _history_error(past: Past) -> float:
     y = past.as_rates().untreated()
     if y is None:
         return 0.0
     known = np.flatnonzero(np.isfinite(y))
     if past.consecutive:
-        return windows_error(len(known), n)
+        return periods_error(len(known))
     x, y = with_intercept(expand(past.coded[known[:20_000]], past.coder)), y[known[:20_000]]
     return variance_error(y - x @ np.linalg.lstsq(x, y, rcond=None)[0]) * float(np.sqrt(len(y) / len(known)))
 
@@ -274,15 +295,17 @@ def rehearse_units(request: Request) -> Rehearsal:
         outcome = request.columns("outcome").get("outcome")
         table = history.history(seed=request.seed, outcome=bool(outcome and check_choice("outcome", outcome, ["y"])))
         past = read_past(table, list(table.columns.drop("y", errors="ignore")), outcome)
-        return Rehearsal(
-            [world_fold(history, past, n, request.runs, request.seed)], history.ate, _rivals(past, n, arguments)
-        )
+        folds = [world_fold(history, past, n, request.runs, request.seed)]
+        return Rehearsal(folds, request.effect_on(past.y, history.ate), _rivals(past, n, arguments))
     past = read_past(
         history, **request.columns("covariates", "outcome", "time", "arm", "categorical", "denominator", "week_ending")
     )
 
-    effect = typical_effect(past.as_rates().y)
-    short = ShortSeries.fit(past, n)
-    folds = list(history_folds(past, n, request.runs, request.seed, request.effect or effect, short))
-    history_error = float(np.sqrt(6 / short.df)) if short else _history_error(past, n)
-    return Rehearsal(folds, effect, _rivals(past, n, arguments), history_error)
+    y = past.as_rates().y
+    effect, short = request.effect_on(y, typical_effect(y)), ShortSeries.fit(past, n)
+    folds = list(history_folds(past, n, request.runs, request.seed, effect, short))
+    folds = [replace(fold, plan=partial(_with_holidays, fold.plan, past)) for fold in folds]
+    if short:
+        return Rehearsal(folds, effect, _rivals(past, n, arguments), periods_error(short.df))
+    mse_error = windows_error(int(np.isfinite(y).sum()), n) if past.consecutive and y is not None else 0.0
+    return Rehearsal(folds, effect, _rivals(past, n, arguments), _history_error(past), mse_error=mse_error)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ODD_THRESHOLD', 'Anniversaries', 'find_anniversaries']
 
-# %% ../../nbs/internals/features/anniversaries.ipynb #e52b24d9
+# %% ../../nbs/internals/features/anniversaries.ipynb #e0222ef9
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +11,9 @@ import pandas as pd
 
 from ..core.arrays import Array
 from .factors import robust_spread
+from .series import fit_profile
 
-# %% ../../nbs/internals/features/anniversaries.ipynb #d2c420dd
+# %% ../../nbs/internals/features/anniversaries.ipynb #419d1ddd
 @dataclass(frozen=True)
 class Anniversaries:
     ticks: Array  # of the history's odd periods
@@ -35,8 +36,9 @@ _LEVEL_SPAN = 15  # periods; their median is not moved by a week of holidays
 _DAYS_KEPT = 731  # each further year would mark more ordinary days, and few more holidays
 
 
-def find_anniversaries(errors: Array, ticks: Array, days_per_tick: float) -> Anniversaries:
-    """From a history's errors in time order, less their calendar, and NaN where unknown."""
+def find_anniversaries(outcomes: Array, ticks: Array, cycle: int, days_per_tick: float) -> Anniversaries:
+    """From what covariates leave of a history's outcomes, in time order, and NaN where unknown."""
+    errors = outcomes - np.nan_to_num(fit_profile(outcomes, ticks, cycle))[ticks % cycle]
     level = pd.Series(errors).rolling(_LEVEL_SPAN, center=True, min_periods=1).median().to_numpy()
     misses = errors - level
     is_recent = (ticks[np.isfinite(errors)].max() - ticks) * days_per_tick < _DAYS_KEPT

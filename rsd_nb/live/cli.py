@@ -128,7 +128,7 @@ def _add_assigning(parser: argparse.ArgumentParser, together: str, fixed: str) -
         "--allow-incomplete", action="store_true", help="assign a unit with a missing covariate or a new level"
     )
 
-# %% ../../nbs/internals/live/cli.ipynb #429e6311
+# %% ../../nbs/internals/live/cli.ipynb #7a676e24
 def _add_command(commands: Any, name: str, summary: str, *examples: str) -> Any:
     epilog = "example:\n" + "\n".join(f"  rsd {name} {example}" for example in examples)
     sub = commands.add_parser(
@@ -182,7 +182,7 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
     sub.add_argument("--full", action="store_true", help="show every design's row")
     sub.add_argument("--together", action="store_true", help="try designs for units that are known in advance")
     sub.add_argument("--designs", type=_names, metavar="A,B", help="solvers to compare with the coin")
-    sub.add_argument("--effect", type=float, help="the effect to detect")
+    sub.add_argument("--effect", help="the effect to detect: a number, or a share of the mean such as 3%%")
     sub.add_argument("--replications", type=int, metavar="R", help="default: 1000, or 200 with --days or --site")
     sub.add_argument("--plot", metavar="FILE", help="draw the errors, or for several sizes the power")
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from .packing import too_new
 
-# %% ../../nbs/internals/storage/corrections.ipynb #58745f81
+# %% ../../nbs/internals/storage/corrections.ipynb #ce8a387d
 @dataclass(frozen=True)
 class Correction:
     """`amend` takes a design's record to the corrected one, or to None if that design was not affected."""
@@ -60,6 +60,11 @@ CORRECTIONS = [  # oldest first; never reorder or remove one
         ("shrinkage", "ols", "randomization"),
         "Its relative interval was too narrow for a large effect at sites that do not switch.",
         lambda design: design if design["kind"] == "sites" and not design["estimator"]["switch"] else None,
+    ),
+    Correction(
+        ("shrinkage",),
+        "It discounted odd outcomes that the treatment may have caused, and so missed an effect that comes in lumps.",
+        lambda design: design if design["kind"] in ("sites", "periods", "whole_days") else None,
     ),
 ]
 
