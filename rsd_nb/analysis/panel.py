@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SitePanel']
 
-# %% ../../nbs/internals/analysis/panel.ipynb #66d82880
+# %% ../../nbs/internals/analysis/panel.ipynb #e26a24eb
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +21,13 @@ from ..core.inputs import InputError
 from ..estimators.influence import are_slips
 from ..estimators.results import Estimate, Fit, TMixture
 from ..estimators.site_effects import SiteModel
-from ..estimators.site_intervals import SiteEstimator, SiteFit, robust_residuals, surprises, without_outliers
+from rsd_nb.estimators.site_intervals import (
+    SiteEstimator,
+    SiteFit,
+    robust_residuals,
+    surprises,
+    without_outliers,
+)
 from ..estimators.site_lags import next_lag_effect
 from ..estimators.two_way import two_way_effect
 from ..features.factors import row_means
@@ -39,7 +45,7 @@ _METHODS = {
     "randomization": "The interval rests on the design's own coins, and on the effect being the same everywhere.",
 }
 
-# %% ../../nbs/internals/analysis/panel.ipynb #8a7726b4
+# %% ../../nbs/internals/analysis/panel.ipynb #7332f27d
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SitePanel(Noise):
     """One run, as (1, sites, periods). The first `before` periods are the past."""
@@ -217,7 +223,7 @@ class SitePanel(Noise):
         yield _METHODS[self.question.method]
         if self.question.is_default and self.may_have_outliers:
             yield (
-                "A period that is unusual in both arms, such as a holiday, counts for less. Its effect is taken to be"
+                "A period in which all sites dip, such as a holiday, counts for less. Its effect is taken to be"
                 " like the others', or in proportion to its level."
             )
 

@@ -93,7 +93,7 @@ class Outliers(NamedTuple):
 def _outer(columns: Array) -> Array:
     return columns @ columns.swapaxes(1, 2)
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #e7d65acd
+# %% ../../nbs/beyond/19_period_estimator.ipynb #e946b5e9
 @dataclass(frozen=True)
 class PeriodEstimator:
     noise: SeriesNoise
@@ -156,10 +156,10 @@ class PeriodEstimator:
         return Outliers(extra, parts).where(~tied)
 
     def foreseen(self, sample: Sample, outliers: Outliers) -> Array:
-        """Which outliers the history foretold. The arm may have caused any other."""
+        """Which outliers are dips that the history foretold. The arm may have caused any other."""
         if self.anniversaries is None or sample.ticks is None:
             return np.zeros(sample.y.shape, bool)
-        return self.anniversaries.expect(sample.ticks, np.sign(outliers.parts))
+        return self.anniversaries.expect(sample.ticks) & (outliers.parts < 0)
 
     def __call__(self, shrinkage: Shrinkage, sample: Sample, extra: Array) -> tuple[TMixture, Array]:
         """The lasting effect's distribution and the log evidence, for each run. `extra` are the outliers' variances."""

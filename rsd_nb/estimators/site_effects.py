@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PanelSample', 'SiteSettings', 'SiteModel', 'SiteEffects']
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #65316a95
+# %% ../../nbs/beyond/29_site_effects.ipynb #9c516bbb
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,11 +12,12 @@ import numpy as np
 
 from ..core.arrays import Array
 from .lasting_effect import OutlierSearch
+from ..features.anniversaries import Anniversaries
 from ..features.factors import row_means
 from ..features.site_noise import SiteNoise
 from ..schedules.search import lag_columns
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #30920acd
+# %% ../../nbs/beyond/29_site_effects.ipynb #e490702f
 class PanelSample(NamedTuple):
     """One experiment. The first axis is the site, and the last the period."""
 
@@ -44,12 +45,12 @@ class SiteSettings:
     spare_for_changes: int = 6  # and a change in the old one, with more than this
     fewest_spare: int = 10  # degrees of freedom; fewer cannot say what is usual
     outlier_search: OutlierSearch = OutlierSearch()
-    most_disagreement: float = 3.0  # the ratio of the two arms' shocks, beyond which the arm may have caused one
+    most_disagreement: float = 6.0  # the ratio of the two arms' shocks, beyond which the arm may have caused one
     placebo_reach: float = 2.0  # a placebo with this many times the estimate's variance counts half; 0 for all alike
     doubts_single_slots: bool = False  # if no slot recurs, the placebos measure the calendar's errors as noise
     placebo_group: int = 200  # the most sites whose own intervals are measured together, which bounds the cost
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #f46c9fcf
+# %% ../../nbs/beyond/29_site_effects.ipynb #300170a6
 @dataclass(frozen=True)
 class SiteModel:
     """The parts of equation (1), in standard deviations of each site's own noise."""
@@ -61,6 +62,7 @@ class SiteModel:
     settings: SiteSettings = SiteSettings()
     unusual: Array | float = 0.0  # each period's extra variance, over that of an ordinary surprise
     outlying: Array | float = 0.0  # each site-period's extra variance
+    anniversaries: Anniversaries | None = None  # of the dips that the sites shared in the history
 
     @cached_property
     def known(self) -> Array:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Placebos', 'robust_residuals', 'surprises', 'unusual_periods', 'without_outliers', 'SiteFit', 'SiteEstimator']
 
-# %% ../../nbs/beyond/30_site_intervals.ipynb #e4036536
+# %% ../../nbs/beyond/30_site_intervals.ipynb #1ef5cfb2
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from ..core.arrays import Array
 from ..core.inputs import InputError
 from .results import TMixture
 from .site_effects import PanelSample, SiteEffects, SiteModel, SiteSettings
+from ..features.anniversaries import Anniversaries
 from ..features.factors import row_means
 from ..features.panel import Panel
 from ..features.site_covariates import SiteCovariates
@@ -70,7 +71,7 @@ class Placebos:
         df_left = max(df * (1 - discounted), 2)
         return factor * df / df_left, df_left
 
-# %% ../../nbs/beyond/30_site_intervals.ipynb #00a994d3
+# %% ../../nbs/beyond/30_site_intervals.ipynb #c08b3f3a
 def robust_residuals(model: SiteModel) -> Array:
     """What each site's level, trend, effect and calendar leave, when large residuals count for less; or NaN."""
     settings, trend = model.settings, model.known * np.linspace(-1, 1, model.known.shape[1])
@@ -98,20 +99,23 @@ def surprises(model: SiteModel, squares: Array) -> Array:
 
 
 def unusual_periods(model: SiteModel) -> Array:
-    """The extra variance of each period in which both arms show that the strongest shock is far from usual."""
+    """The extra variance of each period in which the sites dip together, if the arm cannot be the cause."""
     settings, treated = model.settings, model.sample.arms > 0
+    if model.known.any(axis=0).sum() < settings.fewest_spare + model.fixed.shape[-1]:
+        return np.zeros(model.y.shape[1])
     if not model.switch:
         treated = np.tile(treated.any(axis=1)[:, None], treated.shape[1])
-    loadings = model.loadings[:, :1] * (np.stack([treated, ~treated]) & model.known)
+    loadings = model.noise.strongest / model.noise.own_sd[:, None] * (np.stack([treated, ~treated]) & model.known)
     information = (loadings**2).sum(axis=1)
-    seen, extra = np.flatnonzero(information.min(axis=0) > 0), np.zeros(model.y.shape[1])
-    if len(seen) >= settings.fewest_spare + model.fixed.shape[-1]:
-        shocks = np.nansum(loadings * robust_residuals(model), axis=1)[:, seen] / information[:, seen]
-        products, sizes = shocks.prod(axis=0), np.abs(shocks)
-        agree = sizes.max(axis=0) < settings.most_disagreement * sizes.min(axis=0)
-        excess = products / settings.outlier_search.typical(np.abs(products)) - settings.shock_threshold**2
-        extra[seen] = settings.shock_share * np.clip(excess, 0, 1e6) * agree
-    return extra
+    shocks = np.nansum(loadings * robust_residuals(model), axis=1) / np.maximum(information, 1e-300)  # by arm
+    has_both, sizes = information.min(axis=0) > 0, np.abs(shocks)
+    squares = np.where(has_both, shocks.prod(axis=0), shocks.sum(axis=0) ** 2)
+    is_safe = sizes.max(axis=0) < settings.most_disagreement * sizes.min(axis=0)
+    if model.anniversaries:
+        is_safe |= ~has_both & model.anniversaries.expect(model.sample.periods)
+    is_dip = shocks.sum(axis=0) < 0
+    excess = squares / settings.outlier_search.typical(np.abs(squares[model.known.any(axis=0)]))
+    return settings.shock_share * np.clip(excess - settings.shock_threshold**2, 0, 1e6) * (is_safe & is_dip)
 
 
 def without_outliers(model: SiteModel) -> SiteModel:
@@ -123,7 +127,7 @@ def without_outliers(model: SiteModel) -> SiteModel:
     excess = np.clip(surprises(model, misses**2 / variances) - model.settings.outlier_threshold**2, 0, 1e6)
     return replace(model, outlying=is_control * excess * np.nan_to_num(variances))
 
-# %% ../../nbs/beyond/30_site_intervals.ipynb #37e524db
+# %% ../../nbs/beyond/30_site_intervals.ipynb #446a9cc6
 @dataclass(frozen=True)
 class SiteFit:
     model: SiteModel
@@ -213,8 +217,11 @@ class SiteEstimator:
     carryover: int
     switch: bool
     settings: SiteSettings = SiteSettings()
+    anniversaries: Anniversaries | None = None
 
     def model(self, panel: Panel, arms: Array) -> SiteModel:
         curves = np.nan_to_num(self.covariates.curves(panel))
         sample = PanelSample(panel.y - self.covariates.forecast(panel), arms, panel.periods, curves)
-        return SiteModel(self.noise, sample, self.carryover, self.switch, self.settings)
+        return SiteModel(
+            self.noise, sample, self.carryover, self.switch, self.settings, anniversaries=self.anniversaries
+        )

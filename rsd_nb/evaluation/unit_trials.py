@@ -196,7 +196,7 @@ class ShortSeries(NamedTuple):
         surprises[:, 0] /= np.sqrt(1 - self.rho**2)
         return self.fitted[rows] + lfilter([1], [1, -self.rho], surprises)
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #d924e8eb
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #f3b5a6aa
 def _responses(
     past: Past, short: ShortSeries | None, held: Array, chosen: Array, effect: float, rng: Generator
 ) -> tuple[Callable[[Array], Array], float]:
@@ -228,7 +228,7 @@ def planning_halves(rows: Array, n: int, runs: int) -> list[tuple[Array, int]]:
 def _with_holidays(plan: Callable[[str, Any], Engine], past: Past, solver: str, options: UnitOptions) -> Engine:
     """A plan from a whole year knows the next one's holidays, but a plan from half of it would not.
 
-    So if the history holds one year and not two, the plan is told which dates of the other half were odd.
+    So if the history holds one year and not two, the plan is told on which dates the other half dipped.
     """
     engine = plan(solver, options)
     if not isinstance(engine, PeriodEngine) or not (own := engine.estimator.anniversaries):

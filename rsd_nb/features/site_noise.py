@@ -83,7 +83,7 @@ def fit_memory(series: Array, cycle: int, span: int) -> Array:
     memory, contrast = mix @ shapes, np.repeat([-1, 1], span) / span
     return memory / (contrast @ toeplitz(memory[: 2 * span]) @ contrast)
 
-# %% ../../nbs/beyond/27_site_noise.ipynb #f0533218
+# %% ../../nbs/beyond/27_site_noise.ipynb #cf1b1b71
 @dataclass(frozen=True)
 class SiteNoise:
     """What the history says of each site, in the outcome's units. The first axis is the site."""
@@ -99,6 +99,11 @@ class SiteNoise:
     @property
     def cycle(self) -> int:
         return self.calendars.shape[1]
+
+    @property
+    def strongest(self) -> Array:
+        """(sites, 1): the loadings of the strongest shock, signed so that a positive one raises the sites' total."""
+        return self.loadings[:, :1] * np.copysign(1, self.loadings[:, 0].sum())
 
     def in_time(self, periods: Array) -> tuple[Array, Array]:
         """The covariances among these periods of a factor, and of a site's own noise."""

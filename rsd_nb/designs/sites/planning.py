@@ -4,7 +4,7 @@
 __all__ = ['SITE_SOLVERS', 'PAST_LENGTHS', 'SiteOptions', 'shortest', 'longest', 'sites_taking_part', 'build_site_engine',
            'plan_sites']
 
-# %% ../../../nbs/internals/designs/sites/planning.ipynb #5586e23d
+# %% ../../../nbs/internals/designs/sites/planning.ipynb #9326bc6a
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import date
@@ -23,11 +23,13 @@ from .design import SiteDesign
 from .engine import SiteEngine
 from ..units.planning import MAX_CARRYOVER
 from ...estimators.site_intervals import SiteEstimator
-from ...features.factors import Factors
+from ...features.anniversaries import Anniversaries, find_anniversaries
+from ...features.factors import Factors, row_means
 from ...features.panel import FEWEST_PERIODS, Panel, PanelCoder, PanelHistory, read_panel
 from ...features.site_covariates import learn_covariates
-from ...features.site_noise import learn_sites, repeats_yearly, shared_cycle
+from ...features.site_noise import SiteNoise, learn_sites, repeats_yearly, shared_cycle
 from ...features.space import UNLEARNED_NU2
+from ...features.timetable import Timetable
 from rsd_nb.schedules.pools import (
     RandomSplit,
     SiteCoin,
@@ -137,13 +139,24 @@ def _start(history: PanelHistory, start: Any) -> int | None:
         raise InputError(f"start is {start}, but no site was ever open at that time of the week in the history.")
     return int(period)
 
-# %% ../../../nbs/internals/designs/sites/planning.ipynb #a3f234ba
+# %% ../../../nbs/internals/designs/sites/planning.ipynb #c7510ba2
 def _cycle(panel: Panel, coder: PanelCoder) -> int:
     """Months differ in length, and alternate as a schedule may. So a year needs less evidence than other cycles."""
     months = coder.clock.months
     if months in (1, 2, 3, 4) and repeats_yearly(panel.y, 12 // months):
         return 12 // months
     return shared_cycle(panel.y, panel.periods, coder.timetable.week)
+
+
+def _anniversaries(errors: Array, periods: Array, noise: SiteNoise, timetable: Timetable) -> Anniversaries | None:
+    """Those of the strongest shock."""
+    if not timetable.clock.dated:
+        return None
+    rest = errors - noise.calendars[:, periods % noise.cycle]
+    weighted = noise.strongest * (rest - row_means(rest)[:, None]) / noise.own_sd[:, None] ** 2
+    shocks = np.where(np.isfinite(errors).any(axis=0), row_means(weighted.T), np.nan)
+    days = timetable.clock.step / DAY * timetable.repeat / len(timetable.open_ticks)
+    return find_anniversaries(shocks, periods, 1, days)
 
 
 def _learn(
@@ -156,12 +169,14 @@ def _learn(
     nu2 = UNLEARNED_NU2 if options.nu2 is None else float(options.nu2)
     covariates = learn_covariates(panel, coder.covariates, cycle, nu2)
     most = _most_factors(n, len(panel.y), switch)
-    noise = learn_sites(panel.y - covariates.forecast(panel), panel.periods, cycle, span, most)
+    errors = panel.y - covariates.forecast(panel)
+    noise = learn_sites(errors, panel.periods, cycle, span, most)
     factors = Factors(noise.loadings, noise.own_sd**2)
     if coder.covariates.names:
         robust = covariates.robust_term(panel, noise.own_sd, span)
         factors = Factors(np.c_[factors.loadings, robust.loadings], factors.own + robust.own)
-    return SiteEstimator(noise, covariates, carryover, switch), factors
+    anniversaries = _anniversaries(errors, panel.periods, noise, coder.timetable)
+    return SiteEstimator(noise, covariates, carryover, switch, anniversaries=anniversaries), factors
 
 
 def _rule(solver: str, estimator: SiteEstimator, factors: Factors, taking_part: Array, n: int, seed: int) -> SiteRule:
