@@ -45,6 +45,7 @@ UNIT_VARIANTS = {
     "neyman-share": {"solver": "neyman", "treated_share": 0.3},
     "arms-0.6": {"solver": "greedy", "treatments": ["A", "B"], "randomness": 0.4},
     "schedule-0.6": LEARNED | {"time": "day", "carryover": 0},
+    "schedule-0.7": LEARNED | {"time": "day", "carryover": 1},
 }
 DAY_VARIANTS = {
     "paper-greedy": {"solver": "paper-greedy"},
@@ -62,6 +63,7 @@ SITE_VARIANTS = {
     "coin": {"solver": "coin"},
     "split": {"solver": "split"},
     "ratio-0.6": {"denominator": "visits"},
+    "lag-0.7": {"carryover": 1},
 }
 
 
@@ -200,6 +202,8 @@ def write_sample(archive, name, design, units, folder):
         have_events(trial, units, 25)
     carry_on(trial, units, trial.status()["assigned"], started)
     trial.record(2, trial.table().outcome[2] + 1, correct=True)
+    if name.endswith("0.7"):
+        trial.record(3, trial.table().outcome[3], received=-trial.table().arm[3])
     archive.write(path, path.name)
     archive.writestr(f"{name}.csv", units.to_csv(index=False))
     expected = {"describe": design.describe(), "started": started, "early estimates": estimates(trial)}

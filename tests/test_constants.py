@@ -29,6 +29,7 @@ NO_CHOICE = {
         """
         InformationCoin.chance NeymanDays.chance RandomSplit.draw SiteCoin.draw ScheduleRule._endings ScheduleRule.gap
         Shrinkage.has_equal_noise WorkingModel.is_symmetric _noise_models mean_weights prefer_lower other_schedules
+        EvenAllocator.first_coins SchedulePool.nearest
         """.split(),
         {0.5},
     ),
@@ -37,6 +38,7 @@ NO_CHOICE = {
         "SampleBound._count_terms": {4},
         "TMixture.limit": {0.5},
         "actor_logits": {0.7978845608, 0.044715},
+        "allow_for_lumps": {3},
         "lasting_variance": {4},
         "skewness": {3},
         "wilson_limits": {4},
@@ -58,12 +60,12 @@ NO_CHOICE = {
         "SiteEffects.__init__": {1e-5},
         "least_squares": {1e-3},
         "PeriodEstimator.outliers": {1e3},
-        "Placebos.unusual_periods": {1e4},
     },
     "how much is held in memory, or what is refused": {
         "FeatureSpace.__call__": {"_BLOCK"},
         "_walk": {1024},
         "RegressionEngine.redraw": {"_REPLAYS_AT_ONCE", 10, 8},
+        "UnitEngine.nearest_arms": {"_MOST_REPLAYED"},
         "other_schedules": {10, 6},
         "SiteEngine._past_before": {"FEWEST_PERIODS"},
     },
@@ -74,6 +76,7 @@ NO_CHOICE = {
         "TMixture.summary": {0.95},
         "randomization_summary": {0.95},
         "SiteModel.calendar_changes": {"settings"},
+        "SiteModel.own_covariances": {"settings"},
         "actor_logits": {"INPUT_LIMIT"},
         "joint_features": {"LINEAR_PENALTY"},
         "prefer_lower": {"TIE"},

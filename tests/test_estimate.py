@@ -85,7 +85,7 @@ def test_dropped_rows_and_far_covariates_are_reported(design, units):
     assert fit.n_treated + fit.n_control == 28 and "2 of 30" in str(fit)
     with pytest.warns(rsd.RsdWarning, match="'temp' lie far"):
         design.estimate(units.assign(temp=units.temp + 3), ARMS, "sales")
-    assert design.estimate(units, ARMS, "sales").warnings == ()
+    assert design.estimate(units, design.allocate(units, 1), "sales").warnings == ()
 
 
 def test_the_randomization_test_finds_an_effect_or_says_why_it_cannot(history, units):

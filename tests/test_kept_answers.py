@@ -44,6 +44,13 @@ def check_unswitched(case, old, new):
         assert new[0] == old[0] and new[1:-2] == pytest.approx(old[1:-2], rel=1e-5, abs=1e-9), case
 
 
+def check_reweighted(case, old, new):
+    """Odd outcomes that the arm may have caused now count in full. Each interval holds the other's estimate."""
+    (ate, se, low, high), (new_ate, new_se, new_low, new_high) = old[3:7], new[3:7]
+    assert new[:3] == old[:3] and low < new_ate < high and new_low < ate < new_high, case
+    assert abs(new_ate - ate) < 0.7 * se and 0.75 * se < new_se < 1.7 * se, case
+
+
 @pytest.mark.parametrize("name", DESIGNS)
 def test_an_answer_is_the_same_or_a_known_correction(name, tmp_path):
     found = answers(name, tmp_path)
@@ -52,7 +59,10 @@ def test_an_answer_is_the_same_or_a_known_correction(name, tmp_path):
         for old, new in zip(treatments, found[case], strict=True):
             if new[0] == old[0] and new[1:] == pytest.approx(old[1:], rel=1e-5, abs=1e-9):
                 continue
-            if name in ("sites-fixed", "sites-split"):
+            is_in_time = name.startswith("sites") or "schedule" in name or name in ("days-whole", "days-washout")
+            if is_in_time and case.endswith("shrinkage") and new[0] != "yes/no":
+                check_reweighted(case, old, new)
+            elif name in ("sites-fixed", "sites-split"):
                 check_unswitched(case, old, new)
             else:
                 assert case.startswith(("yes/no", "rare yes", "zeros")), case
@@ -76,4 +86,4 @@ def test_an_older_file_says_that_its_yes_no_limits_were_corrected(name, method, 
     design, count = rsd.load(sample.path), len(sample.units)
     arms = design.allocate(sample.units, seed=3)
     corrected, kept = (design.estimate(sample.units, arms, np.arange(count) % k, method) for k in (2, 3))
-    assert "corrects the one" in corrected.warnings[0] and "corrects" not in str(kept.warnings)
+    assert "events were few" in corrected.warnings[0] and "events were few" not in str(kept.warnings)

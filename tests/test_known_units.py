@@ -2,6 +2,7 @@
 
 import io
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -176,7 +177,8 @@ def test_a_correction_changes_the_analysis_and_nothing_else(tmp_path):
     trial.record_many(UNITS, outcome="sales")
     for _ in range(2):
         trial.correct("u2", {"Temp": UNITS.temp[2]})
-    assert trial.analyze() == DESIGNS["equal"].estimate(UNITS, arms, "sales") and trial.audit() == 30
+    direct = DESIGNS["equal"].estimate(UNITS, arms, "sales")  # it cannot know which covariates the arms were for
+    assert trial.analyze() == replace(direct, warnings=direct.warnings[1:]) and trial.audit() == 30
     assert trial.corrections().iloc[:, :3].to_numpy().tolist() == [["u2 (temp)", 31.0, UNITS.temp[2]]]
     assert trial.assign_many(UNITS).arm.equals(arms) and trial.assign_many(mistyped).arm.equals(arms)
     for unit, change, message in [

@@ -75,7 +75,15 @@ def foreign_private_names(module, source):
 PARSERS = {f"tables.{name}" for name in ("cells", "values", "text", "layout", "typed", "workbooks")}
 PARSING = {"fold", "undefuse", "casefold", "strptime", "to_numeric", "read_csv", "read_excel", "distinct"}
 # The others read only bundled data, or the words of the command line.
-OWN_TEXT = ("tables.", "worlds.", "studies.stress_data", "studies.panels", "live.demo", "live.cli")
+OWN_TEXT = (
+    "tables.",
+    "worlds.",
+    "studies.stress_data",
+    "studies.panels",
+    "studies.real_tables",
+    "live.demo",
+    "live.cli",
+)
 
 
 def text_parsing(module, source):

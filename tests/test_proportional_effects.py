@@ -11,11 +11,11 @@ WIDENED = "its mean over all periods is about"
 
 
 def fit_with(sites, level=20.0, lift=0.0, added=0.0, slip=None):
-    """The level is 100, with little noise, but for two of the experiment's 28 days."""
-    y = 100 + np.random.default_rng(0).normal(size=(sites, 228))
-    y[:, [210, 217]] += level - 100
+    """The level is 100, with little noise, but for two of the experiment's 28 days, and the same two a year before."""
+    y = 100 + np.random.default_rng(0).normal(size=(sites, 392))
+    y[:, [10, 17, 374, 381]] += level - 100
     table = long_table(y)
-    history, units = table[: 200 * sites], table[200 * sites :]
+    history, units = table[: 364 * sites], table[364 * sites :]
     if sites == 1:
         design = rsd.plan(history.drop(columns="site"), 28, time="date", outcome="outcome", carryover=0)
     else:
@@ -33,8 +33,8 @@ def test_the_interval_holds_the_mean_effect_when_holidays_are_discounted(sites, 
     fit, truth = fit_with(sites, lift=lift), lift * (100 - 2 * 80 / 28)
     assert fit.ate == pytest.approx(100 * lift, abs=1.5)  # that of ordinary days
     assert fit.ci[0] < truth < fit.ci[1] and fit.ci[1] - fit.ci[0] < 7
-    (warning,) = (warning for warning in fit.warnings if WIDENED in warning)
-    assert float(warning.split(WIDENED)[1].split(";")[0]) == pytest.approx(truth, abs=1.2)
+    (note,) = (note for note in fit.assumptions if WIDENED in note)
+    assert float(note.split(WIDENED)[1].split(";")[0]) == pytest.approx(truth, abs=1.2)
     if sites > 1:
         near_limits = np.minimum(fit.by_site.low.abs(), fit.by_site.high.abs())
         assert near_limits.mean() < abs(truth)
@@ -43,7 +43,8 @@ def test_the_interval_holds_the_mean_effect_when_holidays_are_discounted(sites, 
 @pytest.mark.parametrize("sites", [1, 6])
 def test_a_small_effect_keeps_its_interval_and_a_constant_one_its_estimate(sites):
     none, small, large = (fit_with(sites, added=added) for added in (0, 0.5, 50))
-    assert np.subtract(small.ci, none.ci) == pytest.approx([0.5, 0.5], abs=0.01) and WIDENED not in str(small.warnings)
+    assert np.subtract(small.ci, none.ci) == pytest.approx([0.5, 0.5], abs=0.01)
+    assert WIDENED not in str(small.assumptions)
     assert large.ate - none.ate == pytest.approx(50, abs=0.05) and large.ci[0] < 50 < large.ci[1]
 
 

@@ -175,7 +175,7 @@ def test_gaps_are_named_and_a_site_without_both_arms_is_left_out(design):
 def test_one_absurd_outcome_hardly_moves_the_estimate(design):
     arms = design.allocate(UNITS, 1)
     clean = design.estimate(UNITS, arms, "outcome")
-    with pytest.warns(rsd.RsdWarning, match="site 's1' on 2024-07-29 is far"):
+    with pytest.warns(rsd.RsdWarning, match="site 's1' on 2024-07-29 is many times"):
         fit = design.estimate(UNITS, arms, UNITS.outcome.where(UNITS.index != 51, 1e5))
     assert abs(fit.ate - clean.ate) < clean.se and fit.se < 1.5 * clean.se
 

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OUTCOMES_AT_ONCE', 'Trial', 'summarize', 'Family', 'analyze']
 
-# %% ../../nbs/internals/analysis/join.ipynb #65c713d2
+# %% ../../nbs/internals/analysis/join.ipynb #2093297e
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,7 +12,7 @@ import numpy as np
 
 from .compliance import compliance
 from .noise import Noise
-from .outcomes import OUTCOMES, Mean, Ratio
+from .outcomes import OUTCOMES, Mean, YesNo
 from .refusals import randomness_advice
 from ..core.arrays import Array
 from ..core.inputs import InputError
@@ -88,7 +88,7 @@ class Family:
         if outcomes > 1 and simultaneous:
             yield f"The intervals of all {outcomes} {OUTCOMES_AT_ONCE}"
 
-# %% ../../nbs/internals/analysis/join.ipynb #82f9c99c
+# %% ../../nbs/internals/analysis/join.ipynb #0cca66ab
 _AS_ASSIGNED = "Covariates were measured before assignment, and every unit received the arm that it was assigned."
 _AS_RECORDED = "Covariates were measured before assignment, and every departure from the plan was recorded."
 _AS_PLANNED = "It is the effect of planning the treatment, whether or not it was received (intention to treat)."
@@ -131,9 +131,11 @@ def _carryover_warnings(outcome: Mean, noise: Noise, ate: float, level: float) -
     )
 
 
-def _refit(given: Noise, outcome: Mean, level: float) -> Array:
+def _refit(given: Noise, level: float) -> Array:
     """The effect and its limits."""
-    return outcome.fit(outcome.transform(given), level).summary[[0, 2, 3], 0]
+    _, outcome, noise = next(_by_outcome(given))
+    fit = outcome.fit(noise, level)
+    return np.concatenate([fit.ate, fit.low, fit.high])
 
 
 def _estimate(given: Noise, redrawn: Iterable[Array] | None, family: Family) -> Estimate:
@@ -147,8 +149,8 @@ def _estimate(given: Noise, redrawn: Iterable[Array] | None, family: Family) -> 
     ]
     if np.isinf(low):
         warnings.append(_why_unbounded(noise, family.single_level))
-    can_refit = redrawn is None and type(outcome) in (Mean, Ratio)
-    refit = partial(_refit, outcome=outcome, level=family.single_level) if can_refit else None
+    can_refit = redrawn is None and not isinstance(outcome, YesNo)
+    refit = partial(_refit, level=family.single_level) if can_refit else None
     complied = compliance(given, np.array([ate, low, high]), refit)
     estimand = noise.estimand(outcome.measure)
     always = _AS_RECORDED if complied else _AS_ASSIGNED, _FIXED_SIZE

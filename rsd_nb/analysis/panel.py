@@ -45,7 +45,7 @@ _METHODS = {
     "randomization": "The interval rests on the design's own coins, and on the effect being the same everywhere.",
 }
 
-# %% ../../nbs/internals/analysis/panel.ipynb #7332f27d
+# %% ../../nbs/internals/analysis/panel.ipynb #8a7726b4
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SitePanel(Noise):
     """One run, as (1, sites, periods). The first `before` periods are the past."""
@@ -223,7 +223,7 @@ class SitePanel(Noise):
         yield _METHODS[self.question.method]
         if self.question.is_default and self.may_have_outliers:
             yield (
-                "A period in which all sites dip, such as a holiday, counts for less. Its effect is taken to be"
+                "A period that is unusual in both arms, such as a holiday, counts for less. Its effect is taken to be"
                 " like the others', or in proportion to its level."
             )
 

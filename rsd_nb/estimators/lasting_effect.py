@@ -93,7 +93,7 @@ class Outliers(NamedTuple):
 def _outer(columns: Array) -> Array:
     return columns @ columns.swapaxes(1, 2)
 
-# %% ../../nbs/beyond/19_period_estimator.ipynb #e946b5e9
+# %% ../../nbs/beyond/19_period_estimator.ipynb #be268109
 @dataclass(frozen=True)
 class PeriodEstimator:
     noise: SeriesNoise
@@ -159,7 +159,8 @@ class PeriodEstimator:
         """Which outliers are dips that the history foretold. The arm may have caused any other."""
         if self.anniversaries is None or sample.ticks is None:
             return np.zeros(sample.y.shape, bool)
-        return self.anniversaries.expect(sample.ticks) & (outliers.parts < 0)
+        depths = np.sqrt(outliers.variances + self.settings.outlier_threshold**2)
+        return self.anniversaries.expect(sample.ticks, depths) & (outliers.parts < 0)
 
     def __call__(self, shrinkage: Shrinkage, sample: Sample, extra: Array) -> tuple[TMixture, Array]:
         """The lasting effect's distribution and the log evidence, for each run. `extra` are the outliers' variances."""

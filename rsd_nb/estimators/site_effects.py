@@ -17,7 +17,7 @@ from ..features.factors import row_means
 from ..features.site_noise import SiteNoise
 from ..schedules.search import lag_columns
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #e490702f
+# %% ../../nbs/beyond/29_site_effects.ipynb #0ea103cf
 class PanelSample(NamedTuple):
     """One experiment. The first axis is the site, and the last the period."""
 
@@ -46,11 +46,12 @@ class SiteSettings:
     fewest_spare: int = 10  # degrees of freedom; fewer cannot say what is usual
     outlier_search: OutlierSearch = OutlierSearch()
     most_disagreement: float = 6.0  # the ratio of the two arms' shocks, beyond which the arm may have caused one
+    most_peak_gap: float = 10.0  # and their gap on a peak, where an effect tends to gather; in standard errors
     placebo_reach: float = 2.0  # a placebo with this many times the estimate's variance counts half; 0 for all alike
     doubts_single_slots: bool = False  # if no slot recurs, the placebos measure the calendar's errors as noise
     placebo_group: int = 200  # the most sites whose own intervals are measured together, which bounds the cost
 
-# %% ../../nbs/beyond/29_site_effects.ipynb #300170a6
+# %% ../../nbs/beyond/29_site_effects.ipynb #dae43331
 @dataclass(frozen=True)
 class SiteModel:
     """The parts of equation (1), in standard deviations of each site's own noise."""
@@ -127,8 +128,8 @@ class SiteModel:
         """K, as (sites, periods, periods)."""
         doubt = self.noise.calendar_doubt / self.noise.own_sd**2
         same_slot = self.noise.same_slot(self.sample.periods)
-        is_doubted = self.settings.doubts_single_slots or same_slot.sum() > len(same_slot)
-        by_slot = is_doubted * doubt[:, None, None] * same_slot
+        slots_recur = same_slot.sum() > len(same_slot)
+        by_slot = (slots_recur or self.settings.doubts_single_slots) * doubt[:, None, None] * same_slot
         return self.own_noise + by_slot + self.calendar_changes @ self.calendar_changes.swapaxes(1, 2)
 
     def of_sites(self, sites: Array) -> "SiteModel":

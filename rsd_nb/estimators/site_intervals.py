@@ -71,7 +71,7 @@ class Placebos:
         df_left = max(df * (1 - discounted), 2)
         return factor * df / df_left, df_left
 
-# %% ../../nbs/beyond/30_site_intervals.ipynb #c08b3f3a
+# %% ../../nbs/beyond/30_site_intervals.ipynb #2893b74e
 def robust_residuals(model: SiteModel) -> Array:
     """What each site's level, trend, effect and calendar leave, when large residuals count for less; or NaN."""
     settings, trend = model.settings, model.known * np.linspace(-1, 1, model.known.shape[1])
@@ -99,7 +99,7 @@ def surprises(model: SiteModel, squares: Array) -> Array:
 
 
 def unusual_periods(model: SiteModel) -> Array:
-    """The extra variance of each period in which the sites dip together, if the arm cannot be the cause."""
+    """The extra variance of each period whose strongest shock is far from usual, if the arm cannot be the cause."""
     settings, treated = model.settings, model.sample.arms > 0
     if model.known.any(axis=0).sum() < settings.fewest_spare + model.fixed.shape[-1]:
         return np.zeros(model.y.shape[1])
@@ -108,14 +108,15 @@ def unusual_periods(model: SiteModel) -> Array:
     loadings = model.noise.strongest / model.noise.own_sd[:, None] * (np.stack([treated, ~treated]) & model.known)
     information = (loadings**2).sum(axis=1)
     shocks = np.nansum(loadings * robust_residuals(model), axis=1) / np.maximum(information, 1e-300)  # by arm
-    has_both, sizes = information.min(axis=0) > 0, np.abs(shocks)
+    has_both = information.min(axis=0) > 0
     squares = np.where(has_both, shocks.prod(axis=0), shocks.sum(axis=0) ** 2)
-    is_safe = sizes.max(axis=0) < settings.most_disagreement * sizes.min(axis=0)
+    typical = settings.outlier_search.typical(np.abs(squares[model.known.any(axis=0)]))
+    is_dip, (lesser, greater) = shocks.sum(axis=0) < 0, np.sort(np.abs(shocks), axis=0)
+    may_hide_effect = ~is_dip & (greater - lesser > settings.most_peak_gap * np.sqrt(typical))
+    is_safe = (greater < settings.most_disagreement * lesser) & ~may_hide_effect
     if model.anniversaries:
-        is_safe |= ~has_both & model.anniversaries.expect(model.sample.periods)
-    is_dip = shocks.sum(axis=0) < 0
-    excess = squares / settings.outlier_search.typical(np.abs(squares[model.known.any(axis=0)]))
-    return settings.shock_share * np.clip(excess - settings.shock_threshold**2, 0, 1e6) * (is_safe & is_dip)
+        is_safe |= is_dip & ~has_both & model.anniversaries.expect(model.sample.periods, greater / np.sqrt(typical))
+    return settings.shock_share * np.clip(squares / typical - settings.shock_threshold**2, 0, 1e6) * is_safe
 
 
 def without_outliers(model: SiteModel) -> SiteModel:

@@ -77,7 +77,7 @@ class Fold:
         """Rows: estimate, lower limit and upper limit, each minus the truth. A failed run is NaN."""
         return self.growth * (engine.estimate_runs(runs, estimator, level)[[0, 2, 3]] - self.truth)
 
-# %% ../../nbs/internals/evaluation/rehearsal.ipynb #067b0357
+# %% ../../nbs/internals/evaluation/rehearsal.ipynb #21d73547
 class Rehearsal(NamedTuple):
     folds: list[Fold]
     effect: float  # the one to detect
@@ -98,9 +98,10 @@ def periods_error(periods: int) -> float:
 
 def growth_since(y: Array, windows: Array) -> Array | float:
     """`y` is (series, periods), and each row of `windows` holds one run's periods."""
-    if np.nanmin(y) < 0 or is_yes_no(y.ravel()):  # then the level says little of the noise
-        return 1.0
     latest = np.flatnonzero(np.isfinite(y).any(axis=0))[-windows.shape[1] :]
+    used = y[:, np.union1d(windows, latest)]
+    if np.nanmin(used) < 0 or is_yes_no(used.ravel()):  # then the level says little of the noise
+        return 1.0
     now, then = row_means(y[:, latest])[:, None], row_means(y[:, windows])
     is_open = (now > 0) & (then > 0)
     return np.maximum((now * is_open).sum(axis=0) / np.maximum((then * is_open).sum(axis=0), 1e-300), 1)

@@ -13,20 +13,23 @@ from ..core.arrays import Array
 from .factors import robust_spread
 from .series import fit_profile
 
-# %% ../../nbs/internals/features/anniversaries.ipynb #bfd9edff
+# %% ../../nbs/internals/features/anniversaries.ipynb #addee4cf
 @dataclass(frozen=True)
 class Anniversaries:
     ticks: Array  # of the history's dips
+    depths: Array  # in standard deviations
     days_per_tick: float
     date_reach: float = 2.5  # in days; it holds the weekday to which a holiday on a weekend is moved
+    most_deepening: float = 4.0  # a shallow dip does not excuse one that is over this many times as deep
     year: float = 365.2425
 
-    def expect(self, ticks: Array) -> Array:
-        """Whether the history dipped at this time of the year."""
+    def expect(self, ticks: Array, depths: Array) -> Array:
+        """Whether the history had a dip of about this depth, or more, at this time of the year."""
         days = (ticks[..., None] - self.ticks) * self.days_per_tick
         from_date = np.abs(days - self.year * np.round(days / self.year))
         on_weekday = np.isclose(days / 7, np.round(days / 7), rtol=0) & (from_date < 7)
-        return (on_weekday | (from_date <= self.date_reach)).any(axis=-1)
+        is_near = on_weekday | (from_date <= self.date_reach)
+        return (is_near & (depths[..., None] <= self.most_deepening * self.depths)).any(axis=-1)
 
 
 DIP_THRESHOLD = 2.5  # in robust standard deviations; on the stations of 2001 to 2009, 4 gave 13% more error
@@ -38,7 +41,7 @@ def find_anniversaries(outcomes: Array, ticks: Array, cycle: int, days_per_tick:
     """From what covariates leave of a history's outcomes, in time order, and NaN where unknown."""
     errors = outcomes - np.nan_to_num(fit_profile(outcomes, ticks, cycle))[ticks % cycle]
     level = pd.Series(errors).rolling(_LEVEL_SPAN, center=True, min_periods=1).median().to_numpy()
-    misses = errors - level
+    depths = (level - errors) / (robust_spread(level - errors) + 1e-300)
     is_recent = (ticks[np.isfinite(errors)].max() - ticks) * days_per_tick < _DAYS_KEPT
-    is_dip = is_recent & (misses < -DIP_THRESHOLD * robust_spread(misses))
-    return Anniversaries(1.0 * ticks[is_dip], days_per_tick)
+    is_dip = is_recent & (depths > DIP_THRESHOLD)
+    return Anniversaries(1.0 * ticks[is_dip], depths[is_dip], days_per_tick)

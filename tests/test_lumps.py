@@ -1,0 +1,97 @@
+"""The estimate is of the mean effect, however unevenly that falls, and a lasting one is noticed."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import rsd_nb as rsd
+from rsd_nb.estimators.influence import allow_for_lumps
+from rsd_nb.studies.operations import Window, plan_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning")
+HOLIDAY = 9  # a day of the experiment
+
+
+def window(sites, shift=0.0, shift_last_year=0.0, **options):
+    """The level is 100, and the noise about 1. On the holiday it moves by `shift`, unevenly among the sites."""
+    rng = np.random.default_rng(0)
+    y = 100 + rng.normal(size=(392, 1)) + rng.normal(0, 0.5, (392, sites))
+    y[[HOLIDAY, 364 + HOLIDAY]] += np.outer([shift_last_year, shift], rng.uniform(0.8, 1.2, sites))
+    wide = pd.DataFrame(y, pd.date_range("2023-01-02", periods=392), list("abcdefgh")[:sites])
+    return Window(plan_table(wide[:364], 28, **{"carryover": 0} | options), wide[364:], seed=1)
+
+
+@pytest.mark.parametrize("sites", [1, 2, 6])
+@pytest.mark.parametrize("size", [60, -60, 2000])
+@pytest.mark.parametrize("carryover", [0, 1])
+def test_lumps_on_a_few_days_are_kept_whichever_days_they_are(sites, size, carryover):
+    run, estimates = window(sites, carryover=carryover), []
+    for first in range(7):
+        effects = size * (np.arange(28)[:, None] % 7 == first)
+        estimates.append(run.estimate(effects * (run.arms > 0)).ate)
+    assert np.mean(estimates) == pytest.approx(size / 7, rel=0.15)
+
+
+def test_lumps_at_single_sites_are_kept():
+    run, rng = window(6), np.random.default_rng(1)
+    effects = 200 * (rng.random((40, 28, 6)) < 0.05)
+    fits = [run.estimate(effect * (run.arms > 0)) for effect in effects]
+    met = (effects * (run.arms > 0)).sum() / (40 * (run.arms > 0).sum())
+    assert np.mean([fit.ate for fit in fits]) == pytest.approx(met, rel=0.05)
+    assert np.mean([fit.ci[0] < 10 < fit.ci[1] for fit in fits]) >= 0.9
+
+
+@pytest.mark.parametrize("sites", [1, 6])
+def test_a_promotion_that_pays_on_a_peak_is_kept_though_the_peak_was_foretold(sites):
+    run = window(sites, shift=50, shift_last_year=50)
+    run.arms *= run.arms[HOLIDAY, 0]  # the mirror image, if need be, so that the first site is treated then
+    gains = 56 * (np.arange(28)[:, None] == HOLIDAY) * (run.arms > 0)
+    kept = run.estimate(gains).ate - run.estimate(0 * gains).ate
+    assert kept == pytest.approx(gains.sum() / (run.arms > 0).sum(), rel=0.35)
+
+
+@pytest.mark.parametrize(("sites", "options"), [(1, {}), (6, {"solver": "alternation"})])
+def test_without_the_other_arm_a_dip_is_discounted_only_if_the_history_foretold_it(sites, options):
+    ordinary, foretold, new = (
+        window(sites, *shifts, **options).estimate(np.zeros(1)) for shifts in [(0, -50), (-50, -50), (-50, 0)]
+    )
+    assert abs(foretold.ate - ordinary.ate) < ordinary.se and abs(new.ate - ordinary.ate) > 2
+
+
+def test_a_dip_in_both_arms_is_discounted_without_any_history_of_it():
+    ordinary, holiday = (window(6, shift).estimate(np.zeros(1)) for shift in (0, -50))
+    assert abs(holiday.ate - ordinary.ate) < ordinary.se and holiday.se < 1.3 * ordinary.se
+
+
+def test_one_huge_outcome_at_a_site_counts_in_full_and_is_named():
+    run = window(6)
+    gains = np.zeros(run.y.shape)
+    gains[12, 2] = 168
+    with pytest.warns(rsd.RsdWarning, match="site 'c' on 2024-01-13 is far from the others"):
+        assert abs(run.estimate(gains).ate) == pytest.approx(2, rel=0.25)
+
+
+def test_the_limit_for_lumps_is_the_score_limit_of_a_count():
+    count, z = 3.0, 1.96
+    summary = np.array([[count], [count**0.5], [count - z * count**0.5], [count + z * count**0.5], [0.1]])
+    _, _, low, high, _ = allow_for_lumps(summary, np.ones((1, 3)))[:, 0]
+    assert (high - count) / np.sqrt(high) == pytest.approx(z) and low == summary[2, 0]
+
+
+@pytest.mark.parametrize(("sizes", "warned"), [([5, 5], False), ([5, 5, 5], True), ([5, 5, -5], True)])
+@pytest.mark.parametrize("sites", [1, 6])
+def test_one_more_lag_is_found_and_allowed_for(sites, sizes, warned):
+    run = window(sites, carryover=1)
+    gains = np.apply_along_axis(lambda treated: np.convolve(treated, sizes)[:28], 0, run.arms > 0)
+    notes = [note for note in run.estimate(gains).warnings if "longer than declared" in note]
+    assert len(notes) == warned and run.design.describe()["checks_carryover"]
+    if warned:
+        assert float(notes[0].split("it is ")[1].split()[0]) == pytest.approx(sum(sizes), abs=2)
+
+
+@pytest.mark.parametrize("sites", [1, 6])
+def test_a_schedule_that_cannot_show_longer_carryover_says_so(sites):
+    with pytest.warns(rsd.RsdWarning, match="can hardly show"):
+        run = window(sites, carryover=None, solver="alternation")
+    assert not run.design.describe()["checks_carryover"] and "hardly show" in str(run.estimate(np.zeros(1)).assumptions)
+    assert window(sites, solver="coin").design.describe()["checks_carryover"]
