@@ -2004,6 +2004,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                          'rsd_nb.estimators.sizes.SizeModel': ('beyond/sizes.html#sizemodel', 'rsd_nb/estimators/sizes.py'),
                                          'rsd_nb.estimators.sizes.SizeModel.__call__': ( 'beyond/sizes.html#sizemodel.__call__',
                                                                                          'rsd_nb/estimators/sizes.py'),
+                                         'rsd_nb.estimators.sizes.SizeModel._has_lumps': ( 'beyond/sizes.html#sizemodel._has_lumps',
+                                                                                           'rsd_nb/estimators/sizes.py'),
                                          'rsd_nb.estimators.sizes.SizeModel._has_other_clear_effect': ( 'beyond/sizes.html#sizemodel._has_other_clear_effect',
                                                                                                         'rsd_nb/estimators/sizes.py'),
                                          'rsd_nb.estimators.sizes.SizeModel.could_apply': ( 'beyond/sizes.html#sizemodel.could_apply',

@@ -141,7 +141,7 @@ def test_each_constant_is_read_from_the_file_and_the_samples_depend_on_it(
 
 
 # New plans differ here from what older files stand for, on purpose. The samples "-0.6" and "-0.7" pin them.
-NEW_IN_0_7 = {"anniversaries", "next_lag_weight", "placebo_reach", "doubts_single_slots"}
+NEW_IN_0_7 = {"anniversaries", "next_lag_weight", "placebo_reach", "doubts_single_slots", "most_lopsided"}
 NEW_DEFAULTS = {"0.7": set(), "0.6": NEW_IN_0_7, "": NEW_IN_0_7 | {"sizes", "placebo_group"}}
 
 

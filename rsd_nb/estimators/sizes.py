@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Units', 'SizeFit', 'SizeModel']
 
-# %% ../../nbs/beyond/15_sizes.ipynb #2d3e585c
+# %% ../../nbs/beyond/15_sizes.ipynb #ae9d8c3f
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from ..core.arrays import Array
 from .pairs import as_first, other_arms, pair_signs
 from .results import Fit, TMixture, widen_limits
 from .shrinkage import Blocks, Shrinkage
+from ..features.factors import row_means
 
 # %% ../../nbs/beyond/15_sizes.ipynb #003d6fd6
 def _standardized_logs(values: Array) -> Array:
@@ -47,7 +48,7 @@ def _floored_log(y: Array) -> Array:
     """The log, with zeros at half of the least positive value."""
     return np.log(np.maximum(y, np.where(y > 0, y, np.inf).min(axis=1, keepdims=True) / 2))
 
-# %% ../../nbs/beyond/15_sizes.ipynb #fe729d0d
+# %% ../../nbs/beyond/15_sizes.ipynb #0806124e
 class SizeFit(NamedTuple):
     size: Array  # (runs, n): midway between a unit's means under the two arms
     log_ratio: Array  # β, the proportional part of the effect
@@ -71,6 +72,7 @@ class SizeModel:
     longest_step: float = 3.0  # on the log scale; a longer one overshoots
     constant_penalty: float = 1e-3  # on a constant effect, which units of one size cannot tell from a lift
     widest_gap: float = 1.98  # the effect over the midpoint of two positive means lies within ±2
+    most_lopsided: float = 3.0  # treatment's largest relative excess over control's; even noise seldom gives more
 
     def could_apply(self, y: Array) -> Array:
         return (y.min(axis=1) >= 0) & ((y == 0).mean(axis=1) <= self.most_zeros) & (np.ptp(y, axis=1) > 0)
@@ -105,6 +107,17 @@ class SizeModel:
             is_clear |= np.abs(effect.mean) > self.clear_effect * effect.se
         return is_clear
 
+    def _has_lumps(self, blocks: Blocks, basis: Array, units: Units) -> Array:
+        """Whether a treated outcome is far beyond the noise of its size. This model would overstate such an effect."""
+        if not self.most_lopsided:
+            return np.zeros(len(units.y), bool)
+        fit, control = self.sizes(blocks, basis, units.arms, units.y), units.arms < 0
+        misses = fit.response - np.log(fit.size)
+        for arm in np.unique(units.arms):
+            own = np.where(units.arms == arm, misses, np.nan)
+            misses = misses - np.where(units.arms == arm, row_means(own)[:, None], 0)
+        return (misses * ~control).max(axis=1) > self.most_lopsided * np.abs(misses * control).max(axis=1)
+
     def is_favoured(self, shrinkage: Shrinkage, units: Units, additive_evidence: Array) -> Array:
         """For each run, whether to use this model and not the additive one."""
         _, phi, arms, y = units
@@ -119,7 +132,8 @@ class SizeModel:
         if not matters.all():
             matters |= self._has_other_clear_effect(shrinkage.with_equal_noise(), units, logs)
         margin = np.where(logs.std(axis=1) > self.wide_spread, -self.least_evidence, self.least_evidence)
-        return (log_evidence > additive_evidence + margin) & (unexplained < self.most_unexplained) & matters
+        fits = (log_evidence > additive_evidence + margin) & (unexplained < self.most_unexplained)
+        return fits & matters & ~self._has_lumps(blocks, basis, units)
 
     def __call__(self, shrinkage: Shrinkage, units: Units, level: float) -> Fit:
         _, phi, arms, y = units
