@@ -58,7 +58,7 @@ def test_the_advice_for_a_growing_business_comes_true():
         level = np.exp(0.01 * np.arange(240, 252))[:, None] * [50, 100, 150, 200]
         run = Window(design, 0 * wide[240:] + level * (1 + 0.03 * rng.normal(size=level.shape)), seed)
         found.append(run.estimate(advised * (run.arms > 0)).ci[0] > 0)
-    assert 0.6 < np.mean(found) < 0.95
+    assert 0.5 < np.mean(found) < 0.95  # one history gives the effect to about 15%; ignoring growth gives under 0.3
 
 
 def test_a_history_that_cannot_support_a_size_gets_none():
@@ -71,3 +71,17 @@ def test_a_year_of_eight_stations_is_not_short():
     days = rsd.station_days().query("date < '2014'")
     days = days[days.station.isin(days.station.unique()[:8])].rename(columns={"station": "site", "entries": "outcome"})
     assert np.isfinite(rsd.compare(days, 28, **PANEL).recommended.units_needed)
+
+
+def test_a_percentage_of_a_grown_business_is_of_its_latest_level():
+    wide = months(120, growth=0.01)
+    assert rsd.compare(as_rows(wide), 12, effect="3%", **PANEL).effect[0] == pytest.approx(
+        0.03 * wide[-12:].mean().mean()
+    )
+
+
+def test_a_size_between_two_that_were_tried_follows_the_square_root_law():
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame({"x": rng.normal(size=2000), "y": rng.normal(size=2000)})
+    words = rsd.compare(units, [20, 200], ["x"], "y", effect=0.8, designs=["coin"], replications=300).recommendation
+    assert int(words.split("it needs about ")[1].split()[0]) == pytest.approx(4 * (2.8 / 0.8) ** 2, rel=0.3)

@@ -131,3 +131,36 @@ def test_the_commands_and_the_report_show_departures(skipping, tmp_path, capsys)
     main(["analyze", str(trial.path), "--json", "--report", str(tmp_path / "report.html")])
     assert json.loads(capsys.readouterr().out)["compliance"]["ate"] == pytest.approx(20, abs=1)
     assert "Among those that complied" in (tmp_path / "report.html").read_text()
+
+
+def test_controls_that_took_the_treatment_do_not_hide_its_effect():
+    design = rsd.plan_sites(PAST, 28, sites=["s0"], carryover=0)
+    planned = design.allocate(LATER, seed=1)
+    copied = planned[::4].repeat(4)
+    fit = design.estimate(LATER, planned, LATER.outcome + 10 * (copied > 0), received=copied)
+    assert fit.ci[0] < 10 < fit.ci[1] and "Control sites received the treatment" in str(fit.warnings)
+
+
+def test_without_switching_the_past_is_no_part_of_the_uptake():
+    design = rsd.plan_sites(PAST, 28, switch=False)
+    planned = design.allocate(LATER, seed=1)
+    ran = np.where(LATER.site == LATER.site[planned.argmin()], 1, planned)
+    found = design.estimate(LATER, planned, LATER.outcome + 30 * (ran > 0), "ols", received=ran).compliance
+    assert (found.share, found.uptake) == pytest.approx((0.25, 0.5)) and found.ate == pytest.approx(30, abs=1)
+
+
+def test_an_arm_received_is_kept_before_its_outcome_is_known(skipping):
+    trial, results, planned = skipping
+    trial.record_many(results.assign(outcome=results.outcome.where(results.ran == planned)), received="ran")
+    assert trial.status()["departures"] == (results.ran != planned).sum() == len(trial.status()["awaiting_outcome"])
+    main(["record", str(trial.path), trial.table().unit[1], f"--received={-planned[1]}"])
+    assert trial.table().received[1] == -planned[1] and trial.table().outcome[1] == results.outcome[1]
+
+
+def test_arms_that_were_chosen_together_must_keep_their_numbers():
+    design = rsd.plan(PEOPLE, 40, ["age"], solver="greedy")
+    units = PEOPLE[:40]
+    planned = design.allocate(units, seed=1, together=True)
+    ran = np.where(units.frailty > 0.5, -1, planned)
+    assert UNDRAWN not in str(design.estimate(units, planned, "frailty", together=True).warnings)
+    assert UNDRAWN in str(design.estimate(units, ran, "frailty", together=True).warnings)

@@ -67,7 +67,7 @@ def test_one_huge_outcome_at_a_site_counts_in_full_and_is_named():
     run = window(6)
     gains = np.zeros(run.y.shape)
     gains[12, 2] = 168
-    with pytest.warns(rsd.RsdWarning, match="site 'c' on 2024-01-13 is far from the others"):
+    with pytest.warns(rsd.RsdWarning, match="sway the estimate: site 'c' on 2024-01-13"):
         assert abs(run.estimate(gains).ate) == pytest.approx(2, rel=0.25)
 
 
@@ -95,3 +95,11 @@ def test_a_schedule_that_cannot_show_longer_carryover_says_so(sites):
         run = window(sites, carryover=None, solver="alternation")
     assert not run.design.describe()["checks_carryover"] and "hardly show" in str(run.estimate(np.zeros(1)).assumptions)
     assert window(sites, solver="coin").design.describe()["checks_carryover"]
+
+
+@pytest.mark.parametrize("sites", [1, 6])
+def test_several_huge_treated_outcomes_are_named(sites):
+    run = window(sites)
+    gains = np.zeros(run.y.shape)
+    gains[np.flatnonzero(run.arms[:, 0] > 0)[1:12:4], 0] = 900
+    assert "They count in full" in str(run.estimate(gains).warnings)

@@ -3,16 +3,17 @@
 # %% auto #0
 __all__ = ['compliance']
 
-# %% ../../nbs/internals/analysis/compliance.ipynb #5698546e
+# %% ../../nbs/internals/analysis/compliance.ipynb #233433bb
 from collections.abc import Callable
 
 import numpy as np
 
 from .noise import Noise
 from ..core.arrays import BOTH_ARMS, Array
+from ..estimators.proportions import is_yes_no
 from ..estimators.results import Compliance
 
-# %% ../../nbs/internals/analysis/compliance.ipynb #6bfd06d8
+# %% ../../nbs/internals/analysis/compliance.ipynb #31b40dd0
 _ASSUMES = (
     "This is by instrumental variables. It assumes that the plan acts only through the arm received, and that no unit"
     " would do the opposite of either plan. Units that departed may have had another effect."
@@ -27,8 +28,8 @@ def _uptake(noise: Noise, was_treated: Array) -> tuple[float, float]:
     sizes = np.ones(was_treated.shape) if denominators is None else denominators.ravel()
     rates, variance = [], 0.0
     for sign in BOTH_ARMS:
-        own = noise.signs[0] == sign
-        shares = sizes[own] / sizes[own].sum()
+        own = noise.planned_signs[0] == sign
+        shares = sizes[own] / max(sizes[own].sum(), 1e-300)
         rates.append(shares @ was_treated[own])
         variance += shares**2 @ (was_treated[own] - rates[-1]) ** 2
     return float(rates[0] - rates[1]), float(np.sqrt(variance))
@@ -38,7 +39,7 @@ def compliance(noise: Noise, planned: Array, refit: Callable[[Noise], Array] | N
     """`planned` is the planned arm's effect and limits, and `refit` gives those for other outcomes, if it can."""
     if noise.runs.received is None:
         return None
-    received, compared = noise.runs.received.ravel(), noise.signs[0] != 0
+    received, compared = noise.runs.received.ravel(), noise.planned_signs[0] != 0
     departed, was_treated = (received != noise.runs.arms.ravel())[compared], received == noise.treatment
     uptake, error = _uptake(noise, was_treated)
     counts = int(departed.sum()), float(departed.mean()), uptake
@@ -51,5 +52,8 @@ def compliance(noise: Noise, planned: Array, refit: Callable[[Noise], Array] | N
         guess, denominators = among_compliers[0], noise.runs.denominators
         doses = was_treated if denominators is None else was_treated * denominators.ravel()
         among_compliers = guess + refit(noise.with_outcomes(noise.y - guess * doses)) / uptake
+    if is_yes_no(noise.y)[0] and noise.runs.denominators is None:
+        step = np.ptp(noise.two_values)
+        among_compliers = np.clip(among_compliers, -step, step)
     ate, low, high = among_compliers.tolist()
     return Compliance(*counts, ate, (low, high), _ASSUMES)

@@ -88,7 +88,7 @@ class Family:
         if outcomes > 1 and simultaneous:
             yield f"The intervals of all {outcomes} {OUTCOMES_AT_ONCE}"
 
-# %% ../../nbs/internals/analysis/join.ipynb #0cca66ab
+# %% ../../nbs/internals/analysis/join.ipynb #4f10e8cb
 _AS_ASSIGNED = "Covariates were measured before assignment, and every unit received the arm that it was assigned."
 _AS_RECORDED = "Covariates were measured before assignment, and every departure from the plan was recorded."
 _AS_PLANNED = "It is the effect of planning the treatment, whether or not it was received (intention to treat)."
@@ -127,7 +127,7 @@ def _carryover_warnings(outcome: Mean, noise: Noise, ate: float, level: float) -
         return
     yield (
         "The effect seems to last longer than declared. Allowing for one more period of carryover, it is"
-        f" {longer} ({low} to {high}). Report that too, and plan the next experiment for longer carryover."
+        f" {longer} ({low} to {high}). Report that too. It may last longer still, so plan the next test for more."
     )
 
 

@@ -34,7 +34,7 @@ class OutcomeSettings:
     least_uptake: float = 3.2  # in standard errors; the usual rule that a first stage needs F > 10
     most_inflation: float = 9.0  # of the variance by one more lag; a schedule with more can find only a huge one
 
-# %% ../../nbs/internals/analysis/noise.ipynb #6a891c1b
+# %% ../../nbs/internals/analysis/noise.ipynb #a5dd6e2f
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Noise(ABC):
     runs: Runs
@@ -129,6 +129,11 @@ class Noise(ABC):
         """Beside `y`: +1 for the treatment, -1 for control, and 0 for an outcome that is not compared."""
         signs = pair_signs(as_first(self.runs.arms, self.treatment)) * self.is_compared
         return signs.reshape(self.y.shape)
+
+    @property
+    def planned_signs(self) -> Array:
+        """`signs`, with 0 for any outcome from before the experiment."""
+        return self.signs
 
     @property
     def cluster(self) -> int:

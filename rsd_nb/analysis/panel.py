@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SitePanel']
 
-# %% ../../nbs/internals/analysis/panel.ipynb #e26a24eb
+# %% ../../nbs/internals/analysis/panel.ipynb #c4cd9ee8
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,14 +11,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .checks import gap_warnings, lump_warnings, site_fit_warnings, slip_warning
+from .checks import gap_warnings, lump_warning, site_fit_warnings, slip_warning
 from .noise import Noise, carryover_assumption, lag_check_assumption
 from .question import Runs
 from .refusals import refusal, too_few_schedules
 from .site_results import EachSite, SiteEstimate
 from ..core.arrays import Array, fields_of
 from ..core.inputs import InputError
-from ..estimators.influence import are_slips
+from ..estimators.influence import are_huge, are_slips
 from ..estimators.results import Estimate, Fit, TMixture
 from ..estimators.site_effects import SiteModel
 from rsd_nb.estimators.site_intervals import (
@@ -45,7 +45,7 @@ _METHODS = {
     "randomization": "The interval rests on the design's own coins, and on the effect being the same everywhere.",
 }
 
-# %% ../../nbs/internals/analysis/panel.ipynb #8a7726b4
+# %% ../../nbs/internals/analysis/panel.ipynb #5c15117e
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SitePanel(Noise):
     """One run, as (1, sites, periods). The first `before` periods are the past."""
@@ -74,6 +74,11 @@ class SitePanel(Noise):
     @property
     def is_compared(self) -> Array:
         return np.isfinite(self.runs.y) & (self.shares > 0)[:, None]
+
+    @property
+    def planned_signs(self) -> Array:
+        is_during = np.arange(self.arms.shape[1]) >= self.before
+        return self.signs * np.tile(is_during, len(self.arms))
 
     def check(self) -> None:
         if self.question.population == "history":
@@ -110,9 +115,13 @@ class SitePanel(Noise):
         return self._surprises > self.estimator.settings.outlier_threshold**2
 
     @cached_property
+    def _huge(self) -> Array:
+        return are_huge(self.panel.y, self._is_odd, self.settings.largest_peak)
+
+    @cached_property
     def _slips(self) -> Array:
-        exposed = is_exposed(self.runs.arms, self.estimator.carryover)
-        return are_slips(self.runs.y, self._is_odd[None], exposed, self.settings.largest_peak)[0]
+        exposed = is_exposed(self.arms, self.estimator.carryover)
+        return are_slips(self._huge.reshape(1, -1), exposed.reshape(1, -1)).reshape(exposed.shape)
 
     @cached_property
     def site_fit(self) -> SiteFit:
@@ -238,10 +247,14 @@ class SitePanel(Noise):
 
     def influence_warnings(self) -> Iterable[str]:
         if not self.question.is_default:
-            return ()
+            return
         is_absurd = self._surprises > self.estimator.settings.absurd_threshold**2
-        parts = self.site_fit.weights * self._odd_parts * is_absurd
-        return lump_warnings(self.coder, parts / self.effect.se, self.panel.periods)
+        as_planned = True if self.runs.received is None else self.runs.received[0] == self.arms
+        parts = self.site_fit.weights * self._odd_parts * (is_absurd & as_planned)
+        hold_most = (parts**2).sum() > self.effect.se[0] ** 2 / 2
+        sites, places = np.nonzero((self._huge & ~self._slips) | ((parts != 0) & hold_most))
+        if len(sites):
+            yield lump_warning(self.coder.cell_names(np.c_[sites, self.panel.periods[places]]))
 
     def _site_rows(self, limits: Callable[[Noise, float], Array]) -> tuple[dict[str, Any], ...]:
         counted, panel = self.site_fit.counted, self.panel

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['is_separable', 'Series', 'DailyMeans']
 
-# %% ../../nbs/internals/analysis/series.ipynb #69703a87
+# %% ../../nbs/internals/analysis/series.ipynb #e1d2d14e
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .checks import feedback_warnings, slip_warning
+from .checks import feedback_warnings, lump_warning, slip_warning
 from .independent import Independent
 from .noise import carryover_assumption, lag_check_assumption
 from .question import Runs
@@ -19,14 +19,14 @@ from .refusals import refusal
 from .within_days import FEWEST_DAYS, day_estimand
 from ..core.arrays import BOTH_ARMS, Array
 from ..core.inputs import InputError, listing
-from ..estimators.influence import are_slips
+from ..estimators.influence import are_huge, are_slips
 from ..estimators.lasting_effect import Outliers, PeriodEstimator
 from ..estimators.results import TMixture
 from ..estimators.shrinkage import Shrinkage
 from ..schedules.search import is_exposed
 from ..theory.mse import with_intercept
 
-# %% ../../nbs/internals/analysis/series.ipynb #d33da1e4
+# %% ../../nbs/internals/analysis/series.ipynb #093c79d3
 def is_separable(lags: Array) -> Array:
     """For each run, whether the arms tell the lasting effect from the level and the earlier arms."""
     others = with_intercept(lags[..., 1:])
@@ -64,9 +64,12 @@ class Series(Independent):
         return is_exposed(self.units.arms, self.carryover)[:, self.sample.positions]
 
     @cached_property
+    def _huge(self) -> Array:
+        return are_huge(self.sample.y, self._odd.variances > 0, self.settings.largest_peak)
+
+    @cached_property
     def _slips(self) -> Array:
-        y, is_odd = self.sample.y[:, None], self._odd.variances[:, None] > 0
-        return are_slips(y, is_odd, self._is_exposed[:, None], self.settings.largest_peak)[:, 0]
+        return are_slips(self._huge, self._is_exposed)
 
     @cached_property
     def _outliers(self) -> Outliers:
@@ -127,11 +130,16 @@ class Series(Independent):
         if len(odd := self.outliers):
             yield f"The arm did not cause the odd outcome in {self.noun} {listing(odd + 1)}, which counts for less."
 
+    def influence_warnings(self) -> Iterable[str]:
+        return () if self._huge.any() else super().influence_warnings()
+
     def warnings(self) -> Iterable[str]:
         yield from super().warnings()
         yield from feedback_warnings(self.shrinkage.space.coder, self.units.coded[0], self.units.arms[0])
         if len(slips := self.sample.positions[self._slips[0]]):
             yield slip_warning(f"in {self.noun} {listing(slips + 1)}")
+        elif len(huge := self.sample.positions[self._huge[0]]):
+            yield lump_warning(f"{self.noun} {listing(huge + 1)}")
 
 # %% ../../nbs/internals/analysis/series.ipynb #2a3f1ea6
 @dataclass(frozen=True, eq=False, kw_only=True)

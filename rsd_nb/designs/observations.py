@@ -80,10 +80,30 @@ def read_run(engine: Engine, observed: Observations, question: Question) -> tupl
     columns = coded, observed.arms, y, ticks, observed.denominators, observed.weights, observed.received
     return Runs._make(None if values is None else values[None] for values in columns), notes
 
-# %% ../../nbs/internals/designs/observations.ipynb #432c5f10
+# %% ../../nbs/internals/designs/observations.ipynb #1bdf89e3
+_UNDRAWN = "The design could not have drawn these arms."
+_IF_DEPARTED = (
+    "If units left the plan, this estimate may be biased: give the planned arms, and those that ran as received."
+)
+
+
+def _quota_warnings(engine: Engine, observed: Observations) -> list[str]:
+    """For a whole list that was assigned together."""
+    settings, (batch, *_) = engine.describe(), observed.batches
+    if batch.count < engine.n or batch.fixed or engine.solver not in ("dp", "greedy"):
+        return []
+    shares = settings.get("shares") or [1 - settings["treated_share"], settings["treated_share"]]
+    counts = np.array([(observed.arms == arm).sum() for arm in engine.arm_names])
+    if np.abs(counts - np.multiply(shares, engine.n)).max() < 2:
+        return []
+    return [f"{_UNDRAWN} Their numbers, {counts.tolist()} with control first, are not its shares. {_IF_DEPARTED}"]
+
+
 @one_thread
 def undrawn_arm_warnings(engine: Engine, observed: Observations) -> list[str]:
-    if observed.batches or engine.reads_outcomes:
+    if observed.batches:
+        return _quota_warnings(engine, observed)
+    if engine.reads_outcomes:
         return []
     table = observed.table
     rows = np.flatnonzero(engine.nearest_arms(engine.coder.encode(table), observed.arms) != observed.arms)
@@ -92,11 +112,11 @@ def undrawn_arm_warnings(engine: Engine, observed: Observations) -> list[str]:
     where = f"row {listing(rows + 1, 5)}"
     if engine.has_schedule:
         where += f" ({listing(engine.unit_names(table.take(rows[:5])))})"
-    advice = "" if engine.has_schedule else " Give every unit, in the order of assignment."
+    advice = ""
+    if not engine.has_schedule:
+        advice = " Give every unit in the order of assignment, even one without an outcome (missing='drop')."
     if engine.joint_search():
         advice += " If allocate had together or fixed, repeat them here."
     return [
-        f"The design could not have drawn these arms. The nearest schedule of its solver {engine.solver!r} differs in"
-        f" {where}. If units left the plan, this estimate may be biased: give the planned arms, and those that ran as"
-        f" received.{advice}"
+        f"{_UNDRAWN} The nearest schedule of its solver {engine.solver!r} differs in {where}. {_IF_DEPARTED}{advice}"
     ]

@@ -78,7 +78,7 @@ def _plot(effects: Mapping[str, "Estimate"], ax: "Axes | None") -> "Axes":
 def _labelled(label: str, text: str) -> str:
     return textwrap.fill(text, 100, initial_indent=label.ljust(14), subsequent_indent=" " * 14)
 
-# %% ../../nbs/internals/estimators/results.ipynb #6f5a7e9e
+# %% ../../nbs/internals/estimators/results.ipynb #d04c2f01
 @dataclass(frozen=True)
 class Compliance:
     """How far the arms received left the plan, among the units that an estimate compares.
@@ -96,6 +96,8 @@ class Compliance:
     note: str
 
     def __str__(self) -> str:
+        if not self.departures:
+            return "All units got the planned arm."
         units = "1 unit" if self.departures == 1 else f"{self.departures} units"
         departed = f"{units} ({self.share:.1%}) did not get the planned arm."
         if self.ate is None or self.ci is None:

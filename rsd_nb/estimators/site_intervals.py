@@ -71,7 +71,7 @@ class Placebos:
         df_left = max(df * (1 - discounted), 2)
         return factor * df / df_left, df_left
 
-# %% ../../nbs/beyond/30_site_intervals.ipynb #2893b74e
+# %% ../../nbs/beyond/30_site_intervals.ipynb #13610d14
 def robust_residuals(model: SiteModel) -> Array:
     """What each site's level, trend, effect and calendar leave, when large residuals count for less; or NaN."""
     settings, trend = model.settings, model.known * np.linspace(-1, 1, model.known.shape[1])
@@ -104,13 +104,13 @@ def unusual_periods(model: SiteModel) -> Array:
     if model.known.any(axis=0).sum() < settings.fewest_spare + model.fixed.shape[-1]:
         return np.zeros(model.y.shape[1])
     if not model.switch:
-        treated = np.tile(treated.any(axis=1)[:, None], treated.shape[1])
+        treated = treated | treated.any(axis=1, keepdims=True)
     loadings = model.noise.strongest / model.noise.own_sd[:, None] * (np.stack([treated, ~treated]) & model.known)
     information = (loadings**2).sum(axis=1)
     shocks = np.nansum(loadings * robust_residuals(model), axis=1) / np.maximum(information, 1e-300)  # by arm
     has_both = information.min(axis=0) > 0
     squares = np.where(has_both, shocks.prod(axis=0), shocks.sum(axis=0) ** 2)
-    typical = settings.outlier_search.typical(np.abs(squares[model.known.any(axis=0)]))
+    typical = settings.outlier_search.typical(np.abs(squares[information.sum(axis=0) > 0]))
     is_dip, (lesser, greater) = shocks.sum(axis=0) < 0, np.sort(np.abs(shocks), axis=0)
     may_hide_effect = ~is_dip & (greater - lesser > settings.most_peak_gap * np.sqrt(typical))
     is_safe = (greater < settings.most_disagreement * lesser) & ~may_hide_effect

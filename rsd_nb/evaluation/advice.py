@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.display import rounded
 from ..estimators.results import show_number
 
-# %% ../../nbs/internals/evaluation/advice.ipynb #c9cf9e85
+# %% ../../nbs/internals/evaluation/advice.ipynb #02564c1f
 NEAR_TIE = 1.1
 _OWN = ("planned", "together", "dp")
 
@@ -47,6 +47,12 @@ def _against_a_coin(best: pd.Series, rows: pd.DataFrame) -> str:
     return f"A coin did worse: it had {_about(1 / ratio)} times the squared error with the same estimator{usual}."
 
 
+def _size_between(smaller: pd.Series, larger: pd.Series) -> float:
+    """Power levels off near 1, but the detectable effect keeps falling, about as a power of the size."""
+    effects, sizes = np.log(np.abs([larger.detectable, smaller.detectable])), np.log([larger.n, smaller.n])
+    return float(np.ceil(np.exp(np.interp(np.log(abs(larger.effect)), effects, sizes)).round(9)))
+
+
 def _size_needed(best: pd.Series, smaller: list[pd.Series], noun: str) -> str:
     """`smaller` are the best rows of the smaller sizes."""
     needed, sites = best.units_needed, best.get("sites_needed", np.nan)
@@ -57,8 +63,8 @@ def _size_needed(best: pd.Series, smaller: list[pd.Series], noun: str) -> str:
             )
         return "No size is advised, since the history cannot support one."
     if best.power >= 0.8 and smaller:  # then 80% lies between the two
-        needed, sites = np.ceil(np.interp(0.8, [smaller[-1].power, best.power], [smaller[-1].n, best.n])), np.nan
-    if needed < best.n / 3:
+        needed, sites = _size_between(smaller[-1], best), np.nan
+    elif needed < best.n / 3:
         return f"Far fewer {noun} may do. To find how few, compare again with smaller sizes."
     spread = np.exp(2 * _doubt(best))
     likely = f"likely {needed / spread:,.0f} to {needed * spread:,.0f}"

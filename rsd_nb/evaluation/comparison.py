@@ -123,7 +123,7 @@ def plot_comparison(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     ax.legend(loc="lower right", frameon=False)
     return ax
 
-# %% ../../nbs/beyond/40_compare.ipynb #7744766d
+# %% ../../nbs/beyond/40_compare.ipynb #81ba5083
 def _compare_at(
     kind: Kind, request: Request, designs: Any, shared: dict[str, Any], level: float, progress: bool | None
 ) -> pd.DataFrame:
@@ -185,8 +185,9 @@ def compare(
     - `n`: a size, several sizes, or a design that is already planned, which then also names the columns.
     - `designs`: solver names, or a mapping from labels to arguments of `plan` or to designs. The coin is always added.
     - `effect`: the effect for `power` and `units_needed` (80% power): a number, or a share of the outcome's mean such
-      as "3%". The default is a simulator's own ATE, or half a standard deviation of the outcome. Without an outcome
-      column, outcomes are simulated with noise 1, and it is 1.
+      as "3%". That mean is the history's, or that of its last `n` periods if it is over a fifth higher. The default is
+      a simulator's own ATE, or half a standard deviation of the outcome. Without an outcome column, outcomes are
+      simulated with noise 1, and it is 1.
     - `interval`: with `day`, says that the history is a log of days; `n` then counts days. For one column of
       timestamps, give it as `time`, with `days=True`.
     - `site`: with `time` and `outcome`, says that the history is a panel. `n` and `units_needed` then count periods,
@@ -240,6 +241,8 @@ def compare(
     parts = [_compare_at(kind, request, designs, shared, level, progress) for request in requests]
     table = Comparison(pd.concat(parts, ignore_index=True))
     table.recommended, table.recommendation = recommend(pd.DataFrame(table), kind.noun, level)
+    if table.recommended is not None and (kind.noun != "units" or "time" in given):
+        table.recommendation += " All this is for noise like the recent past's; a busier season needs more."
     if plot is not None:
         from matplotlib.figure import Figure
 

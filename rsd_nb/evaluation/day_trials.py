@@ -131,7 +131,7 @@ class FittedDays(DayWorld):
         )
         return float((treated - control).mean())
 
-# %% ../../nbs/internals/evaluation/day_trials.ipynb #cfaca8de
+# %% ../../nbs/internals/evaluation/day_trials.ipynb #ab39fd99
 def world_log(world: DayWorld, seed: int) -> Log:
     """A pilot log with random arms and no outcomes."""
     return read_log(world.log(seed=seed).drop(columns="y"), "day", "interval", "arm")
@@ -163,7 +163,7 @@ def rehearse_days(request: Request) -> Rehearsal:
         ),
     )
     carryover = stated or choose_carryover(log, n_days, whole_days_possible=True)
-    effect, rivals = request.effect_on(log.y, typical_effect(log.y)), _rivals(carryover, bool(stated))
+    effect, rivals = request.effect_on(log.y, typical_effect(log.y), in_time=True), _rivals(carryover, bool(stated))
     known = np.zeros(0, int) if log.y is None else np.flatnonzero(np.isfinite(log.y).all(axis=1))
     if carryover == "any" and len(known) >= n_days:
         folds = list(window_folds(log, known, n_days, runs, seed))

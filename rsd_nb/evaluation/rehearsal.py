@@ -21,7 +21,10 @@ from ..estimators.proportions import is_yes_no
 from ..features.factors import row_means
 from ..worlds.harder import random_curves
 
-# %% ../../nbs/internals/evaluation/rehearsal.ipynb #17b78c6d
+# %% ../../nbs/internals/evaluation/rehearsal.ipynb #bc4f2c80
+_GROWN = 1.2  # over the whole history's mean; the last periods are then the better guide to the next
+
+
 @dataclass(frozen=True)
 class Request:
     """What `compare` was asked. `arguments` holds the columns and options that were given."""
@@ -35,15 +38,17 @@ class Request:
     is_relative: bool = False  # whether the effect is a share of the outcome's mean
     is_planned: bool = False  # whether the size is that of a design that exists already
 
-    def effect_on(self, y: Array | None, typical: float) -> float:
-        """The effect to detect, in the units of these outcomes."""
+    def effect_on(self, y: Array | None, typical: float, in_time: bool = False) -> float:
+        """The effect to detect, in the units of these outcomes. If they are `in_time`, that is their first axis."""
         if self.effect is None or not self.is_relative:
             return self.effect or typical or 1.0
         if y is None:
             raise InputError("An effect in percent needs past outcomes. Name the outcome, or give it as a number.")
         if (mean := abs(float(np.nanmean(y)))) <= np.nanstd(y) / np.sqrt(np.isfinite(y).sum()):
             raise InputError("The outcome's mean is too near 0 for an effect in percent. Give it as a number.")
-        return self.effect * mean
+        latest = y[np.isfinite(y).reshape(len(y), -1).any(axis=1)][-self.n :]
+        has_grown = in_time and np.nanmean(latest) > _GROWN * mean
+        return self.effect * (float(np.nanmean(latest)) if has_grown else mean)
 
     def columns(self, *used: str) -> dict[str, Any]:
         """The arguments among `used`. Any other column that was named gets a warning."""

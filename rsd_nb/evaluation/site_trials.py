@@ -50,7 +50,7 @@ def _folds(history: PanelHistory, n: int, runs: int, seed: int) -> Iterator[Fold
     for starts, coins in zip(parts, np.array_split(rng.random(runs), len(parts)), strict=True):
         yield window_fold(history, n, starts[0], np.resize(rng.permutation(starts), len(coins)), coins)
 
-# %% ../../nbs/internals/evaluation/site_trials.ipynb #29cb1bfc
+# %% ../../nbs/internals/evaluation/site_trials.ipynb #958475f2
 def _overlapping_fold(history: PanelHistory, n: int, runs: int, seed: int) -> Fold:
     """For a design that exists already, and whose history cannot hold both a plan and a later window."""
     rng, length = np.random.default_rng([seed, 1]), len(history.panel.periods)
@@ -86,11 +86,11 @@ def _rivals(n: int, sites: int, arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def _outcomes_at_stake(history: PanelHistory, request: Request) -> Array:
-    """Those of the sites that take part. Their mean is what the effect is a share of."""
+    """Those (periods, sites) of the sites that take part. Their mean is what the effect is a share of."""
     with diverted_warnings():  # each plan gives them again
         sites = sites_taking_part(history, request.arguments.get("sites"))
     panel = history.panel if history.denominators is None else history.ratio_of_totals(sites)
-    return panel.y[sites]
+    return panel.y[sites].T
 
 
 def rehearse_sites(request: Request) -> Rehearsal:
@@ -103,5 +103,7 @@ def rehearse_sites(request: Request) -> Rehearsal:
     folds = [_overlapping_fold(*rounds)] if is_short and may_overlap else list(_folds(*rounds))
     noise = robust_spread(y[:, week:] - y[:, :-week]).mean() / np.sqrt(2)
     rivals, later = _rivals(request.n, len(y), request.arguments), max(y.shape[1] // 2, request.n)
-    effect = request.effect_on(_outcomes_at_stake(history, request) if request.is_relative else None, noise / 2)
+    effect = request.effect_on(
+        _outcomes_at_stake(history, request) if request.is_relative else None, noise / 2, in_time=True
+    )
     return Rehearsal(folds, effect, rivals, periods_error(later), _with_needs, windows_error(later, request.n))

@@ -261,7 +261,7 @@ def history_folds(
         may_grow = past.consecutive and past.denominators is None
         yield replace(fold, growth=growth_since(y[None], chosen)) if may_grow and y is not None else fold
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #30695028
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #7cb38028
 def _rivals(past: Past, n: int, arguments: dict[str, Any]) -> dict[str, Any]:
     several = arguments.get("treatments") is not None
     halves = not any(arguments.get(name) for name in ("treated_share", "noise_ratio")) and "arm" not in arguments
@@ -302,7 +302,7 @@ def rehearse_units(request: Request) -> Rehearsal:
     )
 
     y = past.as_rates().y
-    effect, short = request.effect_on(y, typical_effect(y)), ShortSeries.fit(past, n)
+    effect, short = request.effect_on(y, typical_effect(y), past.consecutive), ShortSeries.fit(past, n)
     folds = list(history_folds(past, n, request.runs, request.seed, effect, short))
     folds = [replace(fold, plan=partial(_with_holidays, fold.plan, past)) for fold in folds]
     if short:

@@ -38,7 +38,7 @@ from ..tables.habits import Reading
 from ..tables.names import find_name, unit_name
 from ..tables.table import Table
 
-# %% ../../nbs/internals/live/experiment.ipynb #0eca05c1
+# %% ../../nbs/internals/live/experiment.ipynb #be2703ab
 UnitName: TypeAlias = str | int | float | date
 
 
@@ -136,7 +136,7 @@ class Experiment:
     def record(
         self,
         unit: UnitName,
-        outcome: float | str,
+        outcome: float | str | None = None,
         correct: bool = False,
         *,
         denominator: float | str | None = None,
@@ -146,12 +146,14 @@ class Experiment:
         """Store an outcome, at any time after assignment. Changing one needs `correct`, and keeps the old value.
 
         For a ratio such as orders per visit, give the visits as `denominator`. `name` is for a further outcome.
-        `received` is the arm that the unit really got, if that was not the planned one.
+        `received` is the arm that the unit really got, if that was not the planned one. It may come on its own.
         """
         if name is not None and denominator is not None:
             raise InputError("A named outcome's denominator is an outcome too. Record it under its own name.")
         reader, unit = self._reader(), unit_name(unit)
         given = {name: outcome} | ({} if denominator is None else {DENOMINATOR: denominator})
+        if outcome is None and denominator is None and received is not None:
+            given = {}
         values = {
             label: np.array([Cell(label, value, reader.reading).number(f"The {label or 'outcome'} of unit {unit!r}")])
             for label, value in given.items()

@@ -35,7 +35,7 @@ from ..storage.packing import damaged
 from ..tables.names import find_name
 from ..tables.table import Table
 
-# %% ../../nbs/internals/live/file.ipynb #18493547
+# %% ../../nbs/internals/live/file.ipynb #7dce3c24
 _CHANGES_SHOWN = 20
 
 
@@ -195,7 +195,8 @@ class ExperimentFile:
             for label, column in values.items():
                 new[label], changed = intake.new_outcomes(db, rows, identity, column, label, named)
                 changes += changed
-            intake.check_not_finer(rows, identity, next(iter(values.values())))
+            if values:
+                intake.check_not_finer(rows, identity, next(iter(values.values())))
             if changes:
                 notes.append(_changes_in_words(changes, correct))
             if received:

@@ -69,7 +69,7 @@ def run_check(args: Namespace) -> None:
     if problems := [column["summary"]["problem"] for column in columns if "problem" in column["summary"]]:
         raise InputError(" ".join(problems))
 
-# %% ../../nbs/internals/live/plan_commands.ipynb #a514706c
+# %% ../../nbs/internals/live/plan_commands.ipynb #2c936b45
 def _kind_and_size(args: Namespace) -> tuple[Kind, Any]:
     """The kind of design that the flags ask for, once they are seen to suit it."""
     named = given(args, *vars(args))
@@ -183,4 +183,9 @@ def run_compare(args: Namespace) -> None:
         **arguments,
         **given(args, "designs", "effect", "replications", "plot"),
     )
-    show(args, table.to_dict("records"), format_advice(table, args.full or args.designs is not None))
+    is_recommended = table.index == getattr(table.recommended, "name", None)
+    show(
+        args,
+        table.assign(recommended=is_recommended).to_dict("records"),
+        format_advice(table, args.full or args.designs is not None),
+    )

@@ -28,7 +28,7 @@ from ..tables.names import find_name
 from ..tables.table import Table
 from ..tables.wide import as_long
 
-# %% ../../nbs/internals/live/reader.ipynb #ab649017
+# %% ../../nbs/internals/live/reader.ipynb #5608787c
 @dataclass(frozen=True)
 class FinerRows:
     """What the user says of one export's finer rows."""
@@ -335,5 +335,6 @@ class Reader:
             self._note(f"No {what} was given for unit {{}}, so none was recorded.", rows, wanted & ~is_known)
         if None in values and not finer.complete:
             self._note_if_small(rows, np.where(wanted, values[None], np.nan))
-        rows = replace(rows, outcomes=values).take(wanted & known.any(axis=0))
+        has_arm = received is not None and np.isfinite(table.numbers(_RECEIVED, "arms received"))
+        rows = replace(rows, outcomes=values).take(wanted & (known.any(axis=0) | has_arm))
         return replace(rows, received=None if received is None else self._received(rows)), int(known[:, wanted].sum())

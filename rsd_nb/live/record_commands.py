@@ -11,7 +11,7 @@ from .console import flags, reading_options, show, show_arms
 from .experiment import Experiment, open_experiment
 from ..tables.names import find_name
 
-# %% ../../nbs/internals/live/record_commands.ipynb #f96e8b33
+# %% ../../nbs/internals/live/record_commands.ipynb #bf3bc261
 def _covariates(pairs: list[str], expected: tuple[str, ...]) -> dict[str, str]:
     values: dict[str, str] = {}
     for pair in pairs:
@@ -66,8 +66,9 @@ def run_outcome(args: Namespace) -> None:
 
 
 def run_record(args: Namespace) -> None:
-    _check_one_source(args, args.outcome is not None, "a unit's name and its outcome")
-    experiment, count = open_experiment(args.experiment, reading_options(args)), 1
+    has_value = args.outcome is not None or args.received is not None
+    _check_one_source(args, args.unit is not None and has_value, "a unit's name and its outcome")
+    experiment, count = open_experiment(args.experiment, reading_options(args)), int(args.outcome is not None)
     if args.file is None:
         experiment.record(
             args.unit, args.outcome, args.correct, denominator=args.denominator, name=args.name, received=args.received
@@ -86,4 +87,5 @@ def run_record(args: Namespace) -> None:
             complete=args.complete,
             received=args.received,
         )
-    show(args, {"recorded": count}, f"Recorded {count} outcome{'s' * (count != 1)}.")
+    arms = "" if args.received is None else ", and what was received"
+    show(args, {"recorded": count}, f"Recorded {count} outcome{'s' * (count != 1)}{arms}.")

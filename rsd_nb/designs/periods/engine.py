@@ -25,7 +25,7 @@ from ...tables.clock import HOUR, Clock
 from ...tables.clock_changes import clocks_go_back, clocks_skip
 from ...tables.table import Table
 
-# %% ../../../nbs/internals/designs/periods/engine.ipynb #cdb3d932
+# %% ../../../nbs/internals/designs/periods/engine.ipynb #634696e2
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PeriodEngine(UnitEngine):
     estimator: PeriodEstimator
@@ -100,7 +100,7 @@ class PeriodEngine(UnitEngine):
         if is_wrong.any():
             yield (
                 f"By {self.clock.column!r}, row {listing(np.flatnonzero(is_wrong) + 2)} is not the period after the row"
-                " before it. The estimate takes the rows as consecutive."
+                " before it. The estimate takes the rows as consecutive: sort them, and give one for every period."
             )
 
     def trial(self, observed: Observations, question: Question) -> Trial:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SiteEngine']
 
-# %% ../../../nbs/internals/designs/sites/engine.ipynb #2e076405
+# %% ../../../nbs/internals/designs/sites/engine.ipynb #af30a4aa
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -22,7 +22,7 @@ from ...core.arrays import Array
 from ...core.inputs import InputError
 from ..engine import Engine, Observations, Places
 from ..observations import ratio_notes, unfinished
-from .grid import after_past, as_grid, other_schedules, read_site_rows
+from .grid import after_past, as_grid, other_schedules, read_site_rows, without_treated_controls
 from ...estimators.site_intervals import SiteEstimator
 from ...features.coding import ColumnRole
 from ...features.panel import FEWEST_PERIODS, Panel, PanelCoder
@@ -32,7 +32,7 @@ from ...schedules.search import can_check
 from ...tables.clock import Clock
 from ...tables.table import Table
 
-# %% ../../../nbs/internals/designs/sites/engine.ipynb #f576e310
+# %% ../../../nbs/internals/designs/sites/engine.ipynb #8e1bc66c
 @dataclass(frozen=True, eq=False)
 class SiteEngine(Engine):
     solver: str
@@ -246,6 +246,8 @@ class SiteEngine(Engine):
                 notes.append(f"The test holds, but may have little power, since {cause}.")
 
         run, before = as_grid(rows, self.takes_part, first, self.estimator.carryover), 0
+        run, spoilt = without_treated_controls(run, self.takes_part, self.estimator.carryover)
+        notes += spoilt
         if self.past is not None:
             past, stale = self._past_before(first)
             run, before, notes = after_past(run, past), len(past.periods), notes + stale
