@@ -261,7 +261,7 @@ def history_folds(
         may_grow = past.consecutive and past.denominators is None
         yield replace(fold, growth=growth_since(y[None], chosen)) if may_grow and y is not None else fold
 
-# %% ../../nbs/internals/evaluation/unit_trials.ipynb #7cb38028
+# %% ../../nbs/internals/evaluation/unit_trials.ipynb #9916e6f3
 def _rivals(past: Past, n: int, arguments: dict[str, Any]) -> dict[str, Any]:
     several = arguments.get("treatments") is not None
     halves = not any(arguments.get(name) for name in ("treated_share", "noise_ratio")) and "arm" not in arguments
@@ -289,6 +289,9 @@ def _history_error(past: Past) -> float:
     return variance_error(y - x @ np.linalg.lstsq(x, y, rcond=None)[0]) * float(np.sqrt(len(y) / len(known)))
 
 
+_SIMULATED_WORTH = 0.75  # of a replayed period, since the simulation's memory is estimated too
+
+
 def rehearse_units(request: Request) -> Rehearsal:
     history, n, arguments = request.history, request.n, request.arguments
     if isinstance(history, World):
@@ -306,6 +309,7 @@ def rehearse_units(request: Request) -> Rehearsal:
     folds = list(history_folds(past, n, request.runs, request.seed, effect, short))
     folds = [replace(fold, plan=partial(_with_holidays, fold.plan, past)) for fold in folds]
     if short:
-        return Rehearsal(folds, effect, _rivals(past, n, arguments), periods_error(short.df))
+        worth = int(_SIMULATED_WORTH * short.df)
+        return Rehearsal(folds, effect, _rivals(past, n, arguments), periods_error(worth))
     mse_error = windows_error(int(np.isfinite(y).sum()), n) if past.consecutive and y is not None else 0.0
     return Rehearsal(folds, effect, _rivals(past, n, arguments), _history_error(past), mse_error=mse_error)
