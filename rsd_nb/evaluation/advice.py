@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.display import rounded
 from ..estimators.results import show_number
 
-# %% ../../nbs/internals/evaluation/advice.ipynb #02564c1f
+# %% ../../nbs/internals/evaluation/advice.ipynb #cdf82ee8
 NEAR_TIE = 1.1
 _OWN = ("planned", "together", "dp")
 
@@ -37,6 +37,8 @@ def _against_a_coin(best: pd.Series, rows: pd.DataFrame) -> str:
     coin = rows[rows.design == "coin"].set_index("estimator")
     if not np.isfinite(ratio := best.mse / coin.mse[best.estimator]):
         return ""
+    if best.design == "coin":
+        return "No other design did clearly better."
     if ratio * NEAR_TIE >= 1:
         if (wider := coin.detectable[best.estimator] / best.detectable) ** 2 > NEAR_TIE:
             return f"A coin's error is no larger, but it needs {_about(wider)} times the effect to detect one."
