@@ -20,7 +20,8 @@ def test_the_recommendation_follows_the_table():
     best = table.iloc[-1]
     assert table.n.tolist() == [14] * 4 + [42] * 4 and table.power[3] < 0.8 < best.power
     assert table.recommendation.startswith("Use the design 'greedy'") and "With 42 units" in table.recommendation
-    needed = np.ceil(np.interp(0.8, [table.power[3], best.power], [14, 42]))
+    exponent = np.log(42 / 14) / np.log(table.detectable[3] / best.detectable)
+    needed = np.ceil(42 * (best.detectable / 1.3) ** exponent)
     assert f"about {needed:.0f} units" in table.recommendation and "coin did worse" in repr(table)
     assert type(table.round(2)) is pd.DataFrame and "power" in rsd.plot_comparison(table).get_ylabel()
     again = rsd.compare(rsd.SETUP_1, 42, designs=["greedy"], effect=best.detectable, replications=200)
