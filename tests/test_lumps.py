@@ -103,3 +103,14 @@ def test_several_huge_treated_outcomes_are_named(sites):
     gains = np.zeros(run.y.shape)
     gains[np.flatnonzero(run.arms[:, 0] > 0)[1:12:4], 0] = 900
     assert "They count in full" in str(run.estimate(gains).warnings)
+
+
+def test_lumps_at_small_units_are_not_taken_for_a_proportional_effect():
+    rng = np.random.default_rng(0)
+    size = rng.lognormal(size=200)
+    units = pd.DataFrame({"size": size, "y": 10 * size * rng.lognormal(0, 0.3, 200)})
+    design = rsd.plan(units[["size"]], 200, solver="greedy")
+    arms = design.allocate(units, seed=1)
+    lumps = 40 * (arms > 0) * (np.arange(200) % 20 == 0)
+    plain, lumpy = (design.estimate(units, arms, units.y + gains) for gains in (0, lumps))
+    assert (plain.scale, lumpy.scale) == ("proportional", "additive")

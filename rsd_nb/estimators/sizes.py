@@ -13,7 +13,6 @@ from ..core.arrays import Array
 from .pairs import as_first, other_arms, pair_signs
 from .results import Fit, TMixture, widen_limits
 from .shrinkage import Blocks, Shrinkage
-from ..features.factors import row_means
 
 # %% ../../nbs/beyond/15_sizes.ipynb #003d6fd6
 def _standardized_logs(values: Array) -> Array:
@@ -48,7 +47,7 @@ def _floored_log(y: Array) -> Array:
     """The log, with zeros at half of the least positive value."""
     return np.log(np.maximum(y, np.where(y > 0, y, np.inf).min(axis=1, keepdims=True) / 2))
 
-# %% ../../nbs/beyond/15_sizes.ipynb #0806124e
+# %% ../../nbs/beyond/15_sizes.ipynb #f7bb5ada
 class SizeFit(NamedTuple):
     size: Array  # (runs, n): midway between a unit's means under the two arms
     log_ratio: Array  # β, the proportional part of the effect
@@ -114,8 +113,9 @@ class SizeModel:
         fit, control = self.sizes(blocks, basis, units.arms, units.y), units.arms < 0
         misses = fit.response - np.log(fit.size)
         for arm in np.unique(units.arms):
-            own = np.where(units.arms == arm, misses, np.nan)
-            misses = misses - np.where(units.arms == arm, row_means(own)[:, None], 0)
+            is_own = units.arms == arm
+            means = (misses * is_own).sum(axis=1) / np.maximum(is_own.sum(axis=1), 1)
+            misses = misses - is_own * means[:, None]
         return (misses * ~control).max(axis=1) > self.most_lopsided * np.abs(misses * control).max(axis=1)
 
     def is_favoured(self, shrinkage: Shrinkage, units: Units, additive_evidence: Array) -> Array:
