@@ -47,7 +47,7 @@ def _floored_log(y: Array) -> Array:
     """The log, with zeros at half of the least positive value."""
     return np.log(np.maximum(y, np.where(y > 0, y, np.inf).min(axis=1, keepdims=True) / 2))
 
-# %% ../../nbs/beyond/15_sizes.ipynb #f7bb5ada
+# %% ../../nbs/beyond/15_sizes.ipynb #a2454c97
 class SizeFit(NamedTuple):
     size: Array  # (runs, n): midway between a unit's means under the two arms
     log_ratio: Array  # β, the proportional part of the effect
@@ -71,7 +71,7 @@ class SizeModel:
     longest_step: float = 3.0  # on the log scale; a longer one overshoots
     constant_penalty: float = 1e-3  # on a constant effect, which units of one size cannot tell from a lift
     widest_gap: float = 1.98  # the effect over the midpoint of two positive means lies within ±2
-    most_lopsided: float = 3.0  # treatment's largest relative excess over control's; even noise seldom gives more
+    most_lopsided: float = 3.0  # treatment's largest relative excess over the rest's; even noise seldom gives more
 
     def could_apply(self, y: Array) -> Array:
         return (y.min(axis=1) >= 0) & ((y == 0).mean(axis=1) <= self.most_zeros) & (np.ptp(y, axis=1) > 0)
@@ -110,13 +110,14 @@ class SizeModel:
         """Whether a treated outcome is far beyond the noise of its size. This model would overstate such an effect."""
         if not self.most_lopsided:
             return np.zeros(len(units.y), bool)
-        fit, control = self.sizes(blocks, basis, units.arms, units.y), units.arms < 0
+        fit, treated = self.sizes(blocks, basis, units.arms, units.y), units.arms == 1
         misses = fit.response - np.log(fit.size)
         for arm in np.unique(units.arms):
             is_own = units.arms == arm
             means = (misses * is_own).sum(axis=1) / np.maximum(is_own.sum(axis=1), 1)
             misses = misses - is_own * means[:, None]
-        return (misses * ~control).max(axis=1) > self.most_lopsided * np.abs(misses * control).max(axis=1)
+        odds = np.maximum(treated.sum(axis=1) / (~treated).sum(axis=1), 1)  # a larger arm has the larger extremes
+        return (misses * treated).max(axis=1) > self.most_lopsided * odds * np.abs(misses * ~treated).max(axis=1)
 
     def is_favoured(self, shrinkage: Shrinkage, units: Units, additive_evidence: Array) -> Array:
         """For each run, whether to use this model and not the additive one."""
