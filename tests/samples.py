@@ -46,6 +46,7 @@ UNIT_VARIANTS = {
     "arms-0.6": {"solver": "greedy", "treatments": ["A", "B"], "randomness": 0.4},
     "schedule-0.6": LEARNED | {"time": "day", "carryover": 0},
     "schedule-0.7": LEARNED | {"time": "day", "carryover": 1},
+    "arms-0.8": {"solver": "greedy", "treatments": ["A", "B"]},
 }
 DAY_VARIANTS = {
     "paper-greedy": {"solver": "paper-greedy"},
@@ -122,6 +123,20 @@ def plan_weeks(gathered):
     return design, units.rename(columns={"sales": "untreated"})
 
 
+def plan_holidays(sites):
+    """Two days dip in the history, and again a year later."""
+    dates = pd.date_range("2023-01-02", periods=392)
+    table = stores(sites * 392, 2)[["sales"]].assign(site=list("ABCD"[:sites]) * 392, date=dates.repeat(sites))
+    is_holiday = np.isin(table.index // sites % 364, [9, 12])
+    table["sales"] += 50 - is_holiday * (20 + 30 * (table.site == "B"))
+    history, units = table[: 364 * sites], table[364 * sites :].reset_index(drop=True).astype({"date": str}).round(4)
+    if sites > 1:
+        design = rsd.plan_sites(history, 28, outcome="sales", carryover=0, start=units.date[0])
+    else:
+        design = rsd.plan(history, 28, [], outcome="sales", time="date", carryover=0)
+    return design, units.rename(columns={"sales": "untreated"})
+
+
 def recipes():
     """Each sample's name, planner and settings. A name that ends in "own" needs `own_basis` to open."""
     for solver in UNIT_SOLVERS:
@@ -134,6 +149,8 @@ def recipes():
     yield from ((f"units-{name}", plan_units, settings) for name, settings in UNIT_VARIANTS.items())
     yield from ((f"days-{name}", plan_days, settings) for name, settings in DAY_VARIANTS.items())
     yield from ((f"sites-{name}", plan_sites, settings) for name, settings in SITE_VARIANTS.items())
+    yield "sites-holidays-0.8", plan_holidays, {"sites": 4}
+    yield "units-holidays-0.8", plan_holidays, {"sites": 1}
     yield "sites-gathered", plan_weeks, {"gathered": True}
     yield "sites-week-ending", plan_weeks, {"gathered": False}
 

@@ -39,6 +39,7 @@ NO_CHOICE = {
         "TMixture.limit": {0.5},
         "actor_logits": {0.7978845608, 0.044715},
         "allow_for_lumps": {3},
+        "Anniversaries._recur": {7},
         "lasting_variance": {4},
         "skewness": {3},
         "wilson_limits": {4},
@@ -59,7 +60,7 @@ NO_CHOICE = {
         "single_level": {1.01},
         "SiteEffects.__init__": {1e-5},
         "least_squares": {1e-3},
-        "PeriodEstimator.outliers": {1e3},
+        "PeriodEstimator._usual_covariances": {1e3},
     },
     "how much is held in memory, or what is refused": {
         "FeatureSpace.__call__": {"_BLOCK"},

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 
 import rsd_nb as rsd
+from rsd_nb.analysis.question import Runs
 from rsd_nb.estimators.influence import allow_for_lumps
+from rsd_nb.estimators.results import TMixture
 from rsd_nb.studies.operations import Window, plan_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning")
@@ -67,15 +69,89 @@ def test_one_huge_outcome_at_a_site_counts_in_full_and_is_named():
     run = window(6)
     gains = np.zeros(run.y.shape)
     gains[12, 2] = 168
-    with pytest.warns(rsd.RsdWarning, match="sway the estimate: site 'c' on 2024-01-13"):
-        assert abs(run.estimate(gains).ate) == pytest.approx(2, rel=0.25)
+    assert "sway the estimate: site 'c' on 2024-01-13" in str(run.estimate(gains).warnings)
+
+
+@pytest.mark.parametrize("sites", [1, 6])
+@pytest.mark.parametrize("size", [168, 1000, 50_000])
+def test_a_single_lump_counts_in_full_however_large(sites, size):
+    run, estimates = window(sites), []
+    treated = np.flatnonzero(run.arms[:, 0] > 0)
+    for day in treated:
+        gains = np.zeros(run.y.shape)
+        gains[day, 0] = size
+        estimates.append(run.estimate(gains).ate)
+    assert np.mean(estimates) == pytest.approx(size / len(treated) / sites, rel=0.1)
+
+
+def test_a_holiday_counts_for_less_in_a_series_too_short_to_find_outliers():
+    y = 100 + np.random.default_rng(0).normal(size=116)
+    y[[5, 57, 109]] -= 30
+    wide = pd.DataFrame({"a": y}, pd.date_range("2022-01-03", periods=116, freq="7D"))
+    run = Window(plan_table(wide[:104], 12, carryover=0), wide[104:], seed=1)
+    fit = run.estimate(5 * (run.arms > 0))
+    assert fit.ate == pytest.approx(5, abs=1.5) and "Less weight goes to row '6'" in str(fit.assumptions)
+    assert abs(run.estimate(5 * (run.arms > 0), method="ols").ate - 5) > 3
+
+
+@pytest.mark.parametrize("last_year", [0, -50])
+def test_a_dip_at_one_site_is_discounted_only_on_a_date_that_was_foretold(last_year):
+    run, loss = window(6, shift_last_year=last_year), np.zeros((28, 6))
+    loss[HOLIDAY, 0] = -84
+    moved = abs(run.estimate(loss).ate - run.estimate(0 * loss).ate)
+    assert moved < 0.2 if last_year else moved > 0.6
 
 
 def test_the_limit_for_lumps_is_the_score_limit_of_a_count():
-    count, z = 3.0, 1.96
-    summary = np.array([[count], [count**0.5], [count - z * count**0.5], [count + z * count**0.5], [0.1]])
-    _, _, low, high, _ = allow_for_lumps(summary, np.ones((1, 3)))[:, 0]
-    assert (high - count) / np.sqrt(high) == pytest.approx(z) and low == summary[2, 0]
+    count = TMixture.single(np.array([3.0]), np.sqrt([3.0]), df=1e9)
+    _, _, low, high, _ = allow_for_lumps(count.summary(), count, np.ones((1, 3)))[:, 0]
+    assert (high - 3) / np.sqrt(high) == pytest.approx(1.96, abs=1e-3) and low == pytest.approx(count.summary()[2, 0])
+
+
+@pytest.mark.parametrize("ate", [-4.0, 4.0])
+@pytest.mark.parametrize("lump", [-0.8, 0.8])
+def test_the_p_value_agrees_with_the_limits_for_lumps(ate, lump):
+    effect, lumps = TMixture.single(np.array([ate]), np.ones(1), df=20), np.array([[lump]])
+    p_value = allow_for_lumps(effect.summary(), effect, lumps)[4, 0]
+    limits = allow_for_lumps(effect.summary(1 - p_value), effect, lumps)[2:4, 0]
+    assert np.abs(limits).min() == pytest.approx(0, abs=1e-6)
+
+
+def test_a_skewed_effect_on_separate_units_is_covered():
+    rng = np.random.default_rng(0)
+    design = rsd.plan(pd.DataFrame({"x": rng.normal(size=500)}), 100, solver="greedy")
+    x = rng.normal(size=(600, 100, 1))
+    arms = design.engine.allocate_runs(x, rng.random((600, 100)))
+    y = x[..., 0] + rng.normal(size=arms.shape) + rng.lognormal(1, 1.3, arms.shape) * (arms > 0)
+    _, _, low, high, _ = design.engine.estimate_runs(Runs(x, arms, y), "shrinkage", 0.95)
+    truth = np.exp(1 + 1.3**2 / 2)
+    assert np.mean((low < truth) & (truth < high)) > 0.88
+
+
+def test_lumps_within_days_stretch_the_limit_on_their_side():
+    world = rsd.PaperDays(3)
+    design = rsd.plan_dynamic(
+        world.log(40), 28, interval="interval", covariates=world.names, solver="greedy", carryover="covariates"
+    )
+    units = world.log(28, seed=1)
+    arms = design.allocate(units, seed=1)
+    fit = design.estimate(units, arms, units.y + 100 * (units.index == arms.argmax()))
+    assert fit.ci[1] - fit.ate > 1.5 * (fit.ate - fit.ci[0])
+
+
+def test_sites_that_declare_no_carryover_still_find_it():
+    run = window(6)
+    gains = np.apply_along_axis(lambda treated: np.convolve(treated, [1, 1])[:28], 0, run.arms > 0)
+    assert "longer than declared" in str(run.estimate(gains).warnings)
+
+
+def test_skipped_days_do_not_pass_for_carryover():
+    run = window(6)
+    after_treatment = np.roll(run.arms > 0, 1, axis=0) & (np.arange(28) > 0)[:, None]
+    received = np.where(after_treatment, -1, run.arms)
+    gains = 20 * (received > 0)
+    assert "longer than declared" in str(run.estimate(gains).warnings)
+    assert "longer than declared" not in str(run.estimate(gains, received=received.ravel()).warnings)
 
 
 @pytest.mark.parametrize(("sizes", "warned"), [([5, 5], False), ([5, 5, 5], True), ([5, 5, -5], True)])
@@ -114,3 +190,26 @@ def test_lumps_at_small_units_are_not_taken_for_a_proportional_effect():
     lumps = 40 * (arms > 0) * (np.arange(200) % 20 == 0)
     plain, lumpy = (design.estimate(units, arms, units.y + gains) for gains in (0, lumps))
     assert (plain.scale, lumpy.scale) == ("proportional", "additive")
+
+
+@pytest.mark.parametrize("treatments", [None, ["A", "B"]])
+def test_lumps_that_hide_in_proportional_noise_are_not_overstated(treatments):
+    rng = np.random.default_rng(0)
+    design = rsd.plan(pd.DataFrame({"size": rng.lognormal(size=500)}), 200, solver="coin", treatments=treatments)
+    added = []
+    for seed in range(60):
+        units = pd.DataFrame({"size": rng.lognormal(size=200)})
+        arms, y = design.allocate(units, seed), 10 * units["size"] * rng.lognormal(0, 0.7, 200)
+        lumps = 10 * (rng.random(200) < 0.2) * (arms == ("A" if treatments else 1))
+        plain, lumpy = (next(iter(design.estimate(units, arms, y + gains).effects().values())) for gains in (0, lumps))
+        added.append(lumpy.ate - plain.ate)
+    assert lumpy.scale == "proportional" and np.mean(added) == pytest.approx(2, rel=0.15)
+
+
+def test_large_stores_that_the_proportional_model_foretells_get_no_warning():
+    rng = np.random.default_rng(0)
+    units = pd.DataFrame({"size": np.r_[rng.lognormal(size=39), 40]})
+    design, y = rsd.plan(units, 40, solver="greedy"), 10 * units["size"] * rng.lognormal(0, 0.1, 40)
+    arms = design.allocate(units, seed=1)
+    assert design.estimate(units, arms, y).warnings == ()
+    assert "dominate" in str(design.estimate(units, arms, y.mask(y.index == 3, 5000)).warnings)

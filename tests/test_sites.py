@@ -103,7 +103,7 @@ def unequal(rng, sites, periods):
     ],
 )
 def test_error_and_coverage(world, taking_part, settings, most):
-    seeds = range(6 if "switch" in settings else 16)
+    seeds = range(6 if "switch" in settings else 48 if world is unequal else 16)  # one site holds most of that error
     rows = pd.concat(panel_job(world(np.random.default_rng(s), 6, 728), taking_part, s, **settings) for s in seeds)
     assert (rows.error**2).mean() < most * (rows.baseline**2).mean() and rows.covered.mean() > 0.91
 
@@ -172,11 +172,14 @@ def test_gaps_are_named_and_a_site_without_both_arms_is_left_out(design):
     assert fit.by_site.site.tolist() == ["s0", "s2", "s3"] and fit.ate == pytest.approx(fit.by_site.ate.mean())
 
 
-def test_one_absurd_outcome_hardly_moves_the_estimate(design):
+def test_one_absurd_outcome_is_named_and_the_advice_removes_it(design):
     arms = design.allocate(UNITS, 1)
-    clean = design.estimate(UNITS, arms, "outcome")
-    with pytest.warns(rsd.RsdWarning, match="site 's1' on 2024-07-29 is many times"):
-        fit = design.estimate(UNITS, arms, UNITS.outcome.where(UNITS.index != 51, 1e5))
+    clean, is_ordinary = design.estimate(UNITS, arms, "outcome"), UNITS.index != 51
+    with pytest.warns(rsd.RsdWarning, match="site 's1' on 2024-07-29. They count in full.*missing='drop'"):
+        fit = design.estimate(UNITS, arms, UNITS.outcome.where(is_ordinary, 1e5))
+    assert fit.ci[0] < clean.ate < fit.ci[1]
+    with pytest.warns(rsd.RsdWarning, match="left out"):
+        fit = design.estimate(UNITS, arms, UNITS.outcome.where(is_ordinary), missing="drop")
     assert abs(fit.ate - clean.ate) < clean.se and fit.se < 1.5 * clean.se
 
 

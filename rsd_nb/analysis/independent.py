@@ -16,7 +16,7 @@ from .noise import Noise
 from .question import Runs
 from ..core.arrays import Array
 from ..core.inputs import InputError
-from ..estimators.influence import allow_for_leverage, left_out_residuals, skewness, wider_of
+from ..estimators.influence import allow_for_leverage, left_out_residuals, skewness, treated_lumps, wider_of
 from ..estimators.lasting_effect import Sample
 from ..estimators.least_squares import least_squares
 from ..estimators.pairs import as_first, first_against_rest, other_arms, pair_signs
@@ -155,6 +155,12 @@ class Independent(Noise):
         return left_out_residuals(self.shrinkage, sample.phi, sample.arms, sample.y, self.settings.left_out_ridges)
 
     @property
+    def lumps(self) -> Array:
+        if not (self.settings.least_lump and self.question.is_default):
+            return super().lumps
+        return treated_lumps(self.residuals(), pair_signs(self.sample.arms), self.settings.least_lump)
+
+    @property
     def jackknifed_effect(self) -> TMixture:
         if self.is_consecutive or not self.question.is_default:
             return self.effect
@@ -219,6 +225,12 @@ class Independent(Noise):
             yield _UNDETERMINED
         if self.units.weights is not None and self.precisions is not None:
             yield from weight_warnings(self.sample.y[0], self.precisions[0])
+
+    def relative_residuals(self) -> Array:
+        assert self.sizes
+        misses = np.zeros(self.y.shape)
+        misses[:, self.sample.positions] = self.sizes.misses(self.shrinkage, self._sized_units)
+        return misses
 
     def influence_warnings(self) -> Iterable[str]:
         signs = pair_signs(as_first(self.units.arms[0], self.treatment)) * np.isfinite(self.units.y[0])

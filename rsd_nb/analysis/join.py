@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .compliance import compliance
+from .compliance import compliance, without_effect
 from .noise import Noise
 from .outcomes import OUTCOMES, Mean, YesNo
 from .refusals import randomness_advice
@@ -118,9 +118,7 @@ def _outlasts(noise: Noise, ate: float) -> bool:
     return bool(next_lag.tail(0, -side)[0] < same or next_lag.tail(0, side)[0] < opposite)
 
 
-def _carryover_warnings(outcome: Mean, noise: Noise, ate: float, level: float) -> Iterator[str]:
-    if not _outlasts(noise, ate):
-        return
+def _carryover_warnings(outcome: Mean, noise: Noise, level: float) -> Iterator[str]:
     try:
         longer, _, low, high, _ = map(show_number, outcome.limits(noise.with_next_lag(), level)[:, 0])
     except InputError:  # the lag is determined, and yet its sum with the others is not
@@ -142,16 +140,16 @@ def _estimate(given: Noise, redrawn: Iterable[Array] | None, family: Family) -> 
     _, outcome, noise = next(_by_outcome(given))
     fit = [values.item() for values in _fit(outcome, noise, redrawn, family.single_level)]
     ate, se, low, high, p_value, control_mean, relative_low, relative_high = fit
-    warnings = [
-        *noise.warnings(),
-        *outcome.warnings(noise),
-        *_carryover_warnings(outcome, noise, ate, family.single_level),
-    ]
-    if np.isinf(low):
-        warnings.append(_why_unbounded(noise, family.single_level))
     can_refit = redrawn is None and not isinstance(outcome, YesNo)
     refit = partial(_refit, level=family.single_level) if can_refit else None
     complied = compliance(given, np.array([ate, low, high]), refit)
+    warnings, evened = [*noise.warnings(), *outcome.warnings(noise)], noise
+    if can_refit and complied and complied.departures and complied.ate is not None:
+        evened = outcome.transform(without_effect(given, complied.ate))  # skipped days might pass for a lag
+    if _outlasts(evened, ate):
+        warnings += _carryover_warnings(outcome, noise, family.single_level)
+    if np.isinf(low):
+        warnings.append(_why_unbounded(noise, family.single_level))
     estimand = noise.estimand(outcome.measure)
     always = _AS_RECORDED if complied else _AS_ASSIGNED, _FIXED_SIZE
     estimate = Estimate(

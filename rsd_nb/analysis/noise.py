@@ -29,7 +29,10 @@ class OutcomeSettings:
     least_other_share: float = 1e-3  # of a denominator; it bounds the jackknife of a unit that holds nearly all of it
     left_out_ridges: tuple[float, ...] = (0.1, 1.0, 0.5)  # on the slopes, interactions and basis; light, to hide little
     harmless_bias: float = 0.5  # in standard errors; a 95% interval then still covers 92%
-    largest_peak: float = 7.0  # over the largest ordinary outcome; an extra 0 goes beyond it, and real peaks seldom do
+    largest_peak: float = (
+        7.0  # over the largest ordinary outcome; an odd one beyond it is named, as an extra 0 would be
+    )
+    least_lump: float = 1.5  # over the largest residual of a control; even noise seldom gives more. 0 for no lumps
     lag_test_levels: tuple[float, ...] = (0.04, 0.01)  # for a further lag of the effect's sign, and of the other
     least_uptake: float = 3.2  # in standard errors; the usual rule that a first stage needs F > 10
     most_inflation: float = 9.0  # of the variance by one more lag; a schedule with more can find only a huge one
@@ -73,6 +76,10 @@ class Noise(ABC):
     def proportional_fit(self, level: float) -> Fit:
         raise NotImplementedError
 
+    def relative_residuals(self) -> Array:
+        """Beside `y`: what the proportional model leaves of each outcome, over the unit's size."""
+        raise NotImplementedError
+
     @property
     def comparisons(self) -> tuple[Array, int] | None:
         """The arms' sizes and the degrees of freedom, if Dunnett's method applies."""
@@ -87,11 +94,6 @@ class Noise(ABC):
     def lumps(self) -> Array:
         """(runs, any): what each odd outcome under treatment adds to the estimate."""
         return np.zeros((len(self.y), 0))
-
-    @property
-    def slipped_level(self) -> Array | float:
-        """The part of the mean outcome that is put down to slips. `discounted_level` goes without it."""
-        return 0.0
 
     @property
     def next_lag(self) -> TMixture | None:
@@ -156,7 +158,7 @@ class Noise(ABC):
         """The summary, with the control mean and the relative effect."""
         compared = self.signs != 0
         mean, delivered = self.y.mean(axis=1, where=compared), (self.signs > 0).mean(axis=1, where=compared)
-        return Fit.of(summary, mean - self.slipped_level, delivered, self.mean_error(summary[0]))
+        return Fit.of(summary, mean, delivered, self.mean_error(summary[0]))
 
     def mean_error(self, ate: Array) -> Array | float:
         """That of the outcomes' mean, if the units stand for others like them."""

@@ -27,6 +27,9 @@ def level_ratio(noise: Noise, effect: TMixture) -> Array:
     return np.where(np.abs((ratio - 1) * effect.mean) > noise.settings.harmless_bias * effect.se, ratio, 1.0)
 
 # %% ../../nbs/internals/analysis/outcomes.ipynb #9c161b9f
+_UNMET = "A rare, large effect that no treated unit met is not in the interval."
+
+
 class Mean:
     scale = "additive"
     measure = "the mean outcome"
@@ -44,7 +47,7 @@ class Mean:
     def limits(self, noise: Noise, level: float) -> Array:
         """Rows as in `TMixture.summary`."""
         effect = self.effect(noise)
-        summary = allow_for_lumps(noise.limits(effect, level), noise.lumps)
+        summary = allow_for_lumps(noise.limits(effect, level), effect, noise.lumps)
         return stretched(summary, level_ratio(noise, effect))
 
     def tested_limits(self, noise: Noise, tested: Array, level: float) -> Array:
@@ -55,7 +58,7 @@ class Mean:
         return noise.fit(self.limits(noise, level))
 
     def assumptions(self, noise: Noise) -> Iterable[str]:
-        return [*noise.effect_assumptions(), *self._stretch_notes(noise)]
+        return [*noise.effect_assumptions(), _UNMET, *self._stretch_notes(noise)]
 
     def _stretch_notes(self, noise: Noise) -> Iterable[str]:
         if noise.question.is_default and (ratio := level_ratio(noise, effect := self.effect(noise))[0]) != 1:
@@ -166,11 +169,13 @@ class Proportional(Mean):
 
     def assumptions(self, noise: Noise) -> Iterable[str]:
         return [
-            "The noise is in proportion to a unit's size, and the effect is a constant plus a proportion of that size."
+            "The noise is in proportion to a unit's size, and the effect is a constant plus a proportion of that size.",
+            _UNMET,
         ]
 
     def warnings(self, noise: Noise) -> Iterable[str]:
-        return dominance_warnings(noise.y[0], noise.signs[0])
+        signs = noise.signs[0]
+        return dominance_warnings(noise.y[0], signs, residuals=lambda: noise.relative_residuals()[0, signs != 0])
 
 # %% ../../nbs/internals/analysis/outcomes.ipynb #73951ae0
 OUTCOMES = [RatioWithoutSpread(), Ratio(), YesNo(), Proportional(), Mean()]

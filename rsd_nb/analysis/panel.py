@@ -11,14 +11,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from .checks import gap_warnings, lump_warning, site_fit_warnings, slip_warning
+from .checks import gap_warnings, lump_warning, site_fit_warnings
 from .noise import Noise, carryover_assumption, lag_check_assumption
 from .question import Runs
 from .refusals import refusal, too_few_schedules
 from .site_results import EachSite, SiteEstimate
 from ..core.arrays import Array, fields_of
 from ..core.inputs import InputError
-from ..estimators.influence import are_huge, are_slips
+from ..estimators.influence import are_huge, of_its_sign
 from ..estimators.results import Estimate, Fit, TMixture
 from ..estimators.site_effects import SiteModel
 from rsd_nb.estimators.site_intervals import (
@@ -105,35 +105,28 @@ class SitePanel(Noise):
         return self.estimator.model(self.panel, self.arms)
 
     @cached_property
+    def _residuals(self) -> Array:
+        return robust_residuals(self._model)
+
+    @cached_property
     def _surprises(self) -> Array:
         if not (self.may_have_outliers and self.question.is_default):
             return np.zeros(self.panel.y.shape)
-        return surprises(self._model, robust_residuals(self._model) ** 2)
+        return surprises(self._model, self._residuals**2)
 
     @property
     def _is_odd(self) -> Array:
         return self._surprises > self.estimator.settings.outlier_threshold**2
 
     @cached_property
-    def _huge(self) -> Array:
-        return are_huge(self.panel.y, self._is_odd, self.settings.largest_peak)
-
-    @cached_property
-    def _slips(self) -> Array:
-        exposed = is_exposed(self.arms, self.estimator.carryover)
-        return are_slips(self._huge.reshape(1, -1), exposed.reshape(1, -1)).reshape(exposed.shape)
-
-    @cached_property
     def site_fit(self) -> SiteFit:
-        model = self._model
-        if self._slips.any():
-            model = replace(model, sample=model.sample._replace(y=np.where(self._slips, np.nan, model.sample.y)))
-        return SiteFit(without_outliers(model) if self.may_have_outliers else model, self.shares)
+        model = without_outliers(self._model, self._residuals) if self.may_have_outliers else self._model
+        return SiteFit(model, self.shares)
 
     @cached_property
     def _odd_parts(self) -> Array:
         """By how much the others mispredict each odd outcome that counts in full; 0 for the rest."""
-        counts_in_full = self._is_odd & ~self._slips & ~self.site_fit.model.is_discounted
+        counts_in_full = self._is_odd & ~self.site_fit.model.is_discounted
         if not counts_in_full.any():
             return np.zeros(counts_in_full.shape)
         return np.nan_to_num(self.site_fit.effects.misses()[0]) * counts_in_full
@@ -146,7 +139,7 @@ class SitePanel(Noise):
     def lumps(self) -> Array:
         if not self.question.is_default:
             return super().lumps
-        return (self.site_fit.weights * self._lump_sizes).reshape(1, -1)
+        return of_its_sign((self.site_fit.weights * self._lump_sizes).reshape(1, -1), self.effect)
 
     @property
     def effect(self) -> TMixture:
@@ -166,15 +159,10 @@ class SitePanel(Noise):
         others, is_of_totals = np.concatenate([earlier, linear]), self.own_ratios is not None
         return two_way_effect(self.panel.y, self.arms > 0, others, self.estimator.switch, by_period=not is_of_totals)
 
-    @property
-    def _plausible(self) -> Array:
-        """The experiment's own outcomes, without slips."""
-        return np.where(self._slips, np.nan, self.panel.y)[:, self.before :]
-
     @cached_property
     def _discounted_by_site(self) -> tuple[Array, Array]:
         fit = self.site_fit
-        return fit.discounted_levels(self.before)[fit.counted], row_means(self._plausible)[fit.counted]
+        return fit.discounted_levels(self.before)[fit.counted], row_means(self.during)[fit.counted]
 
     @property
     def discounted_level(self) -> tuple[Array, Array]:
@@ -201,8 +189,8 @@ class SitePanel(Noise):
 
     def fit_among(self, summary: Array, sites: Array) -> Fit:
         """The relative effect is over the control mean of these sites."""
-        is_treated = np.where(np.isfinite(self._plausible), self.arms[:, self.before :] > 0, np.nan)
-        by_site = [row_means(self._plausible), row_means(is_treated)]
+        is_treated = np.where(np.isfinite(self.during), self.arms[:, self.before :] > 0, np.nan)
+        by_site = [row_means(self.during), row_means(is_treated)]
         mean, delivered = np.average(by_site, axis=1, weights=self.shares * sites)
         return Fit.of(summary, mean, delivered)
 
@@ -242,8 +230,6 @@ class SitePanel(Noise):
         yield from gap_warnings(self.coder, np.where(was_closed, 0, self.during), self.shares > 0, first)
         if self.question.is_default:
             yield from site_fit_warnings(self.coder, self.site_fit, self.during)
-            if len(slips := np.argwhere(self._slips[:, self.before :])):
-                yield slip_warning(f"of {self.coder.cell_names(slips + [0, first])}")
 
     def influence_warnings(self) -> Iterable[str]:
         if not self.question.is_default:
@@ -252,7 +238,8 @@ class SitePanel(Noise):
         as_planned = True if self.runs.received is None else self.runs.received[0] == self.arms
         parts = self.site_fit.weights * self._odd_parts * (is_absurd & as_planned)
         hold_most = (parts**2).sum() > self.effect.se[0] ** 2 / 2
-        sites, places = np.nonzero((self._huge & ~self._slips) | ((parts != 0) & hold_most))
+        is_huge = are_huge(self.panel.y, self._is_odd, self.settings.largest_peak)
+        sites, places = np.nonzero(is_huge | ((parts != 0) & hold_most))
         if len(sites):
             yield lump_warning(self.coder.cell_names(np.c_[sites, self.panel.periods[places]]))
 

@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .checks import feedback_warnings, lump_warning, slip_warning
+from .checks import feedback_warnings, lump_warning
 from .independent import Independent
 from .noise import carryover_assumption, lag_check_assumption
 from .question import Runs
@@ -19,11 +19,11 @@ from .refusals import refusal
 from .within_days import FEWEST_DAYS, day_estimand
 from ..core.arrays import BOTH_ARMS, Array
 from ..core.inputs import InputError, listing
-from ..estimators.influence import are_huge, are_slips
+from ..estimators.influence import are_huge, of_its_sign
 from ..estimators.lasting_effect import Outliers, PeriodEstimator
 from ..estimators.results import TMixture
 from ..estimators.shrinkage import Shrinkage
-from ..schedules.search import is_exposed
+from ..schedules.search import earliest_first, is_exposed
 from ..theory.mse import with_intercept
 
 # %% ../../nbs/internals/analysis/series.ipynb #093c79d3
@@ -60,34 +60,29 @@ class Series(Independent):
         return self.estimator.outliers(self.shrinkage, self.sample)
 
     @cached_property
-    def _is_exposed(self) -> Array:
-        return is_exposed(self.units.arms, self.carryover)[:, self.sample.positions]
-
-    @cached_property
     def _huge(self) -> Array:
         return are_huge(self.sample.y, self._odd.variances > 0, self.settings.largest_peak)
 
     @cached_property
-    def _slips(self) -> Array:
-        return are_slips(self._huge, self._is_exposed)
-
-    @cached_property
     def _outliers(self) -> Outliers:
         """Those that are discounted."""
-        return self._odd.where(self._slips | self.estimator.foreseen(self.sample, self._odd))
+        if not (self.may_have_outliers and self.question.is_default):
+            return self._odd
+        return self.estimator.discounted(self.shrinkage, self.sample, self._odd)
 
     @property
     def lumps(self) -> Array:
+        exposed = is_exposed(self.units.arms, self.carryover)[:, self.sample.positions]
         treated = np.maximum((self.sample.arms > 0).sum(axis=1, keepdims=True), 1)
-        return (self._odd.parts - self._outliers.parts) * self._is_exposed / treated
-
-    @property
-    def slipped_level(self) -> Array:
-        return (self._outliers.parts * self._slips).mean(axis=1)
+        in_full = (self._odd.parts - self._outliers.parts) * (self._odd.variances > self._outliers.variances)
+        return of_its_sign(in_full * exposed / treated, self.effect)
 
     @property
     def discounted_level(self) -> tuple[Array, Array]:
-        return self._outliers.parts.mean(axis=1) - self.slipped_level, self.sample.y.mean(axis=1) - self.slipped_level
+        return self._outliers.parts.mean(axis=1), self.sample.y.mean(axis=1)
+
+    def residuals(self) -> Array:
+        return super().residuals() / (1 + self._outliers.variances)
 
     def posterior(self, shrinkage: Shrinkage) -> tuple[TMixture, Array]:
         return self.estimator(shrinkage, self.sample, self._outliers.variances)
@@ -99,10 +94,10 @@ class Series(Independent):
     def next_lag(self) -> TMixture | None:
         longer = self.with_next_lag()
         lags = longer.sample.lags
-        earliest_first = np.dstack([lags[..., -1] + lags[..., 0], lags[..., :-1]])
-        if longer.spare_units < 2 or not (is_separable(lags) & is_separable(earliest_first)).all():
+        reordered = earliest_first(lags)
+        if longer.spare_units < 2 or not (is_separable(lags) & is_separable(reordered)).all():
             return None
-        return self.estimator(self.shrinkage, longer.sample._replace(lags=earliest_first), self._outliers.variances)[0]
+        return self.estimator(self.shrinkage, longer.sample._replace(lags=reordered), self._outliers.variances)[0]
 
     @property
     def outliers(self) -> Array:
@@ -128,7 +123,10 @@ class Series(Independent):
             like = "the history's" if self.estimator.noise.learned else "those of a typical series"
             yield f"The noise has a calendar and a memory roughly like {like}."
         if len(odd := self.outliers):
-            yield f"The arm did not cause the odd outcome in {self.noun} {listing(odd + 1)}, which counts for less."
+            yield (
+                f"Less weight goes to {self.noun} {listing(odd + 1)}, as the history dipped at that time of the year."
+                " The effect there is taken to be like the others', or in proportion to the level."
+            )
 
     def influence_warnings(self) -> Iterable[str]:
         return () if self._huge.any() else super().influence_warnings()
@@ -136,9 +134,7 @@ class Series(Independent):
     def warnings(self) -> Iterable[str]:
         yield from super().warnings()
         yield from feedback_warnings(self.shrinkage.space.coder, self.units.coded[0], self.units.arms[0])
-        if len(slips := self.sample.positions[self._slips[0]]):
-            yield slip_warning(f"in {self.noun} {listing(slips + 1)}")
-        elif len(huge := self.sample.positions[self._huge[0]]):
+        if len(huge := self.sample.positions[self._huge[0]]):
             yield lump_warning(f"{self.noun} {listing(huge + 1)}")
 
 # %% ../../nbs/internals/analysis/series.ipynb #2a3f1ea6

@@ -12,6 +12,7 @@ import pandas as pd
 
 from .noise import Noise
 from ..core.arrays import Array
+from ..estimators.influence import of_its_sign
 from ..estimators.results import Estimate, TMixture
 
 # %% ../../nbs/internals/analysis/site_results.ipynb #1301d0f1
@@ -61,7 +62,7 @@ class EachSite(Noise):
 
     @property
     def lumps(self) -> Array:
-        return self.own_lumps
+        return of_its_sign(self.own_lumps, self.effects)
 
     def rows(self, names: Sequence[Any], summary: Array) -> tuple[dict[str, Any], ...]:
         own = zip(names, summary.T.tolist(), strict=True)

@@ -13,10 +13,11 @@ import numpy as np
 from .checks import dominance_warnings
 from .noise import Noise
 from .refusals import refusal
-from ..core.arrays import Array
+from ..core.arrays import BOTH_ARMS, Array
 from ..core.inputs import InputError
 from ..estimators.day_effect import DayEstimator
 from ..estimators.hidden_carryover import HIDDEN_CARRYOVER_LEVEL, hidden_carryover_p_value
+from ..estimators.influence import treated_lumps
 from ..estimators.results import TMixture
 from ..features.coding import Coder, expand
 
@@ -70,6 +71,15 @@ class WithinDays(Noise):
     @cached_property
     def effect(self) -> TMixture:
         return self.estimator(*self.days, adjusted=self.question.is_default)
+
+    @property
+    def lumps(self) -> Array:
+        if not (self.settings.least_lump and self.question.is_default):
+            return super().lumps
+        _, arms, y = self.days
+        by_arm = [np.nanmedian(np.where(arms == arm, y, np.nan), axis=0) for arm in BOTH_ARMS]
+        residuals = y - np.where(arms > 0, *by_arm)
+        return treated_lumps(residuals.reshape(1, -1), arms.reshape(1, -1), self.settings.least_lump)
 
     def estimand(self, measure: str) -> str:
         return day_estimand(measure)

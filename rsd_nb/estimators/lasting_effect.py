@@ -60,6 +60,7 @@ class PeriodSettings:
     fewest_spare: int = 12  # degrees of freedom; fewer cannot say what is typical
     periods_per_slot: int = 3  # the calendar costs at most one degree of freedom for this many periods
     outlier_search: OutlierSearch = OutlierSearch()
+    anniversary_share: float = 0.2  # of a past dip's squared depth, added to the noise on its date; 0.5 did no better
 
 
 class Sample(NamedTuple):
@@ -135,32 +136,44 @@ class PeriodEstimator:
         trend = np.broadcast_to(trend, sample.y.shape)
         return np.dstack([flat, sample.lags[..., 1:]]), np.dstack([slopes, trend]), interactions
 
-    def outliers(self, shrinkage: Shrinkage, sample: Sample) -> Outliers:
-        settings = self.settings
+    def _usual_covariances(self, shrinkage: Shrinkage, sample: Sample) -> Iterator[tuple[Array, Array]]:
+        """Each stretch's rows, and the covariance of its outcomes if no period is odd."""
         flat, *others = self._linear_blocks(shrinkage, sample)
         columns = np.dstack([1e3 * flat, *others, shrinkage.basis(sample.phi, sample.arms)])
-        y = sample.y - sample.y.mean(axis=1, keepdims=True)
-        scaled, extra, parts = y / (y.std(axis=1, keepdims=True) + 1e-100), np.zeros(y.shape), np.zeros(y.shape)
         for rows in sample.blocks(len(self.noise.autocovariance)):
-            spare = (
-                len(rows) - flat.shape[-1] - min(len(self.noise.profile) - 1, len(rows) // settings.periods_per_slot)
-            )
-            if spare >= settings.fewest_spare:
-                calendar = self._calendars(sample, rows)[:2][-1]  # the least changed one
-                covariance = calendar + self._memories(sample.positions[rows])[0] + _outer(columns[:, rows])
-                extra[:, rows] = settings.outlier_search(covariance, scaled[:, rows], settings.outlier_threshold)
-                covariance = covariance + extra[:, None, rows] * np.eye(len(rows))
+            calendar = self._calendars(sample, rows)[:2][-1]  # the least changed one
+            yield rows, calendar + self._memories(sample.positions[rows])[0] + _outer(columns[:, rows])
+
+    def _with_parts(self, shrinkage: Shrinkage, sample: Sample, extra: Array) -> Outliers:
+        y, parts = sample.y - sample.y.mean(axis=1, keepdims=True), np.zeros(sample.y.shape)
+        if extra.any():
+            for rows, usual in self._usual_covariances(shrinkage, sample):
+                covariance = usual + extra[:, None, rows] * np.eye(len(rows))
                 parts[:, rows] = extra[:, rows] * np.linalg.solve(covariance, y[:, rows, None])[..., 0]
+        return Outliers(extra, parts)
+
+    def outliers(self, shrinkage: Shrinkage, sample: Sample) -> Outliers:
+        """Every period that the others mispredict."""
+        settings, fitted = self.settings, self._linear_blocks(shrinkage, sample)[0].shape[-1]
+        y = sample.y - sample.y.mean(axis=1, keepdims=True)
+        scaled, extra = y / (y.std(axis=1, keepdims=True) + 1e-100), np.zeros(y.shape)
+        for rows, covariance in self._usual_covariances(shrinkage, sample):
+            for_calendar = min(len(self.noise.profile) - 1, len(rows) // settings.periods_per_slot)
+            if len(rows) - fitted - for_calendar >= settings.fewest_spare:
+                extra[:, rows] = settings.outlier_search(covariance, scaled[:, rows], settings.outlier_threshold)
         ordered, count = np.sort(sample.y, axis=1), max(int(settings.most_ties * y.shape[1]), 1)
         tied = (ordered[:, count:] == ordered[:, :-count]).any(axis=1, keepdims=True)
-        return Outliers(extra, parts).where(~tied)
+        return self._with_parts(shrinkage, sample, extra * ~tied)
 
-    def foreseen(self, sample: Sample, outliers: Outliers) -> Array:
-        """Which outliers are dips that the history foretold. The arm may have caused any other."""
+    def discounted(self, shrinkage: Shrinkage, sample: Sample, odd: Outliers) -> Outliers:
+        """The dates on which the history dipped, and the odd dips near them. The arm may have caused any other."""
         if self.anniversaries is None or sample.ticks is None:
-            return np.zeros(sample.y.shape, bool)
-        depths = np.sqrt(outliers.variances + self.settings.outlier_threshold**2)
-        return self.anniversaries.expect(sample.ticks, depths) & (outliers.parts < 0)
+            return odd.where(np.zeros(sample.y.shape, bool))
+        depths = np.sqrt(odd.variances + self.settings.outlier_threshold**2)
+        dips = odd.where(self.anniversaries.expect(sample.ticks, depths) & (odd.parts < 0))
+        by_date = self.settings.anniversary_share * self.anniversaries.deepest(sample.ticks) ** 2
+        both = self._with_parts(shrinkage, sample, np.maximum(dips.variances, by_date))
+        return Outliers(both.variances, np.where(by_date > dips.variances, both.parts, dips.parts))
 
     def __call__(self, shrinkage: Shrinkage, sample: Sample, extra: Array) -> tuple[TMixture, Array]:
         """The lasting effect's distribution and the log evidence, for each run. `extra` are the outliers' variances."""

@@ -49,6 +49,7 @@ class SiteSettings:
     most_peak_gap: float = 10.0  # and their gap on a peak, where an effect tends to gather; in standard errors
     placebo_reach: float = 2.0  # a placebo with this many times the estimate's variance counts half; 0 for all alike
     doubts_single_slots: bool = False  # if no slot recurs, the placebos measure the calendar's errors as noise
+    discounts_foretold_dips: bool = True  # at a single site, on a date when the history's sites dipped together
     placebo_group: int = 200  # the most sites whose own intervals are measured together, which bounds the cost
 
 # %% ../../nbs/beyond/29_site_effects.ipynb #dae43331

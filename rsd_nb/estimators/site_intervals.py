@@ -98,7 +98,7 @@ def surprises(model: SiteModel, squares: Array) -> Array:
     return np.nan_to_num(found)
 
 
-def unusual_periods(model: SiteModel) -> Array:
+def unusual_periods(model: SiteModel, residuals: Array) -> Array:
     """The extra variance of each period whose strongest shock is far from usual, if the arm cannot be the cause."""
     settings, treated = model.settings, model.sample.arms > 0
     if model.known.any(axis=0).sum() < settings.fewest_spare + model.fixed.shape[-1]:
@@ -107,7 +107,7 @@ def unusual_periods(model: SiteModel) -> Array:
         treated = treated | treated.any(axis=1, keepdims=True)
     loadings = model.noise.strongest / model.noise.own_sd[:, None] * (np.stack([treated, ~treated]) & model.known)
     information = (loadings**2).sum(axis=1)
-    shocks = np.nansum(loadings * robust_residuals(model), axis=1) / np.maximum(information, 1e-300)  # by arm
+    shocks = np.nansum(loadings * residuals, axis=1) / np.maximum(information, 1e-300)  # by arm
     has_both = information.min(axis=0) > 0
     squares = np.where(has_both, shocks.prod(axis=0), shocks.sum(axis=0) ** 2)
     typical = settings.outlier_search.typical(np.abs(squares[information.sum(axis=0) > 0]))
@@ -119,14 +119,19 @@ def unusual_periods(model: SiteModel) -> Array:
     return settings.shock_share * np.clip(squares / typical - settings.shock_threshold**2, 0, 1e6) * is_safe
 
 
-def without_outliers(model: SiteModel) -> SiteModel:
-    model = replace(model, unusual=unusual_periods(model))
-    is_control = (model.sample.arms < 0).all(axis=1, keepdims=True)
-    if not is_control.any():
+def without_outliers(model: SiteModel, residuals: Array | None = None) -> SiteModel:
+    """Pass the model's `robust_residuals`, if they are at hand."""
+    residuals = robust_residuals(model) if residuals is None else residuals
+    model = replace(model, unusual=unusual_periods(model, residuals))
+    is_control, is_foretold = (model.sample.arms < 0).all(axis=1, keepdims=True), np.zeros(model.y.shape[1], bool)
+    if model.anniversaries and model.settings.discounts_foretold_dips:
+        is_foretold = model.anniversaries.deepest(model.sample.periods) > 0
+    if not is_control.any() and not is_foretold.any():
         return model
     misses, variances = SiteEffects(model).misses()
     excess = np.clip(surprises(model, misses**2 / variances) - model.settings.outlier_threshold**2, 0, 1e6)
-    return replace(model, outlying=is_control * excess * np.nan_to_num(variances))
+    is_safe = is_control | (is_foretold & (misses < 0))
+    return replace(model, outlying=is_safe * excess * np.nan_to_num(variances))
 
 # %% ../../nbs/beyond/30_site_intervals.ipynb #446a9cc6
 @dataclass(frozen=True)

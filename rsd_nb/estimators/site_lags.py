@@ -15,15 +15,15 @@ from .results import TMixture
 from .site_effects import SiteEffects, SiteModel
 from .site_intervals import SiteFit, robust_residuals
 from ..features.factors import row_means
-from ..schedules.search import lag_columns
+from ..schedules.search import earliest_first, lag_columns
 
 # %% ../../nbs/internals/estimators/site_lags.ipynb #beeaff4b
 class NextLagModel(SiteModel):
     @cached_property
     def fixed(self) -> Array:
-        lags = lag_columns(self.sample.arms, self.carryover + 1)
-        was_treated = lags[..., -1] + lags[..., 0] > 0
-        return np.dstack([was_treated, np.ones(was_treated.shape), lags[..., :-1]]) * self.known[..., None]
+        lags = earliest_first(lag_columns(self.sample.arms, self.carryover + 1))
+        was_treated = lags[..., 0] > 0
+        return np.dstack([was_treated, np.ones(was_treated.shape), lags[..., 1:]]) * self.known[..., None]
 
 
 def _noisier_arm(fit: SiteFit) -> float:

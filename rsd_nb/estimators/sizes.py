@@ -48,6 +48,15 @@ def _floored_log(y: Array) -> Array:
     return np.log(np.maximum(y, np.where(y > 0, y, np.inf).min(axis=1, keepdims=True) / 2))
 
 # %% ../../nbs/beyond/15_sizes.ipynb #a2454c97
+def _smallness_at_zero_weight(smallness: Array, rounds: int) -> Array:
+    """The cap (runs, 1) under which no unit has a negative weight in the intercept of a line in `smallness`."""
+    cap = np.full((len(smallness), 1), np.inf)
+    for _ in range(rounds):
+        below = smallness * (smallness <= cap)
+        cap = (below**2).sum(axis=1, keepdims=True) / np.maximum(below.sum(axis=1, keepdims=True), 1e-9)
+    return cap
+
+
 class SizeFit(NamedTuple):
     size: Array  # (runs, n): midway between a unit's means under the two arms
     log_ratio: Array  # β, the proportional part of the effect
@@ -72,6 +81,8 @@ class SizeModel:
     constant_penalty: float = 1e-3  # on a constant effect, which units of one size cannot tell from a lift
     widest_gap: float = 1.98  # the effect over the midpoint of two positive means lies within ±2
     most_lopsided: float = 3.0  # treatment's largest relative excess over the rest's; even noise seldom gives more
+    smallness_cap: float = 1.5  # over the smallness at which weights turn negative; 2 overstated lumps more. 0 for none
+    cap_rounds: int = 8  # of the search for that smallness, which needs about four
 
     def could_apply(self, y: Array) -> Array:
         return (y.min(axis=1) >= 0) & ((y == 0).mean(axis=1) <= self.most_zeros) & (np.ptp(y, axis=1) > 0)
@@ -95,7 +106,12 @@ class SizeModel:
             coefficients = _ridge(np.dstack([columns, small_units]), all_penalties, bounded)
             beta, constants = np.split(coefficients, [len(penalties)], axis=1)
             beta[:, of_arms] -= constants
-        return fit
+        if not self.smallness_cap:
+            return fit
+        cap = self.smallness_cap * _smallness_at_zero_weight(smallness, self.cap_rounds)
+        capped = flat[..., of_arms] * np.minimum(smallness, cap)[..., None]
+        beyond_cap = ((small_units - capped) @ constants[..., None])[..., 0]
+        return fit._replace(small_units=capped, response=fit.response - beyond_cap)
 
     def _has_other_clear_effect(self, shrinkage: Shrinkage, units: Units, logs: Array) -> Array:
         is_clear, times = np.zeros(len(logs), bool), np.arange(logs.shape[1])
@@ -106,16 +122,22 @@ class SizeModel:
             is_clear |= np.abs(effect.mean) > self.clear_effect * effect.se
         return is_clear
 
-    def _has_lumps(self, blocks: Blocks, basis: Array, units: Units) -> Array:
-        """Whether a treated outcome is far beyond the noise of its size. This model would overstate such an effect."""
-        if not self.most_lopsided:
-            return np.zeros(len(units.y), bool)
-        fit, treated = self.sizes(blocks, basis, units.arms, units.y), units.arms == 1
+    def misses(self, shrinkage: Shrinkage, units: Units) -> Array:
+        """Each outcome's distance from its fitted mean, over that mean."""
+        blocks, basis = _blocks_with_logs(shrinkage, units), shrinkage.basis(units.phi, units.arms)
+        fit = self.sizes(blocks, basis, units.arms, units.y)
         misses = fit.response - np.log(fit.size)
         for arm in np.unique(units.arms):
             is_own = units.arms == arm
             means = (misses * is_own).sum(axis=1) / np.maximum(is_own.sum(axis=1), 1)
             misses = misses - is_own * means[:, None]
+        return misses
+
+    def _has_lumps(self, shrinkage: Shrinkage, units: Units) -> Array:
+        """Whether a treated outcome is far beyond the noise of its size. The additive model is then the better."""
+        if not self.most_lopsided:
+            return np.zeros(len(units.y), bool)
+        misses, treated = self.misses(shrinkage, units), units.arms == 1
         odds = np.maximum(treated.sum(axis=1) / (~treated).sum(axis=1), 1)  # a larger arm has the larger extremes
         return (misses * treated).max(axis=1) > self.most_lopsided * odds * np.abs(misses * ~treated).max(axis=1)
 
@@ -134,7 +156,7 @@ class SizeModel:
             matters |= self._has_other_clear_effect(shrinkage.with_equal_noise(), units, logs)
         margin = np.where(logs.std(axis=1) > self.wide_spread, -self.least_evidence, self.least_evidence)
         fits = (log_evidence > additive_evidence + margin) & (unexplained < self.most_unexplained)
-        return fits & matters & ~self._has_lumps(blocks, basis, units)
+        return fits & matters & ~self._has_lumps(shrinkage, units)
 
     def __call__(self, shrinkage: Shrinkage, units: Units, level: float) -> Fit:
         _, phi, arms, y = units

@@ -22,17 +22,27 @@ class Anniversaries:
     date_reach: float = 2.5  # in days; it holds the weekday to which a holiday on a weekend is moved
     most_deepening: float = 4.0  # a shallow dip does not excuse one that is over this many times as deep
     year: float = 365.2425
+    same_date_reach: float = 0.8  # in days; a date comes back after 365 of them, or 366
 
-    def expect(self, ticks: Array, depths: Array) -> Array:
-        """Whether the history had a dip of about this depth, or more, at this time of the year."""
+    def _recur(self, ticks: Array, reach: float) -> Array:
+        """(..., dips): whether a period is within `reach` days of a dip's date, or on its weekday within a week."""
         days = (ticks[..., None] - self.ticks) * self.days_per_tick
         from_date = np.abs(days - self.year * np.round(days / self.year))
         on_weekday = np.isclose(days / 7, np.round(days / 7), rtol=0) & (from_date < 7)
-        is_near = on_weekday | (from_date <= self.date_reach)
-        return (is_near & (depths[..., None] <= self.most_deepening * self.depths)).any(axis=-1)
+        return on_weekday | (from_date <= reach)
+
+    def expect(self, ticks: Array, depths: Array) -> Array:
+        """Whether the history had a dip of about this depth, or more, at this time of the year."""
+        is_as_deep = depths[..., None] <= self.most_deepening * self.depths
+        return np.asarray((self._recur(ticks, self.date_reach) & is_as_deep).any(axis=-1))
+
+    def deepest(self, ticks: Array) -> Array:
+        """The depth of the deepest dip on each period's own date or weekday in another year; 0 if there was none."""
+        is_other_year = np.abs(ticks[..., None] - self.ticks) * self.days_per_tick > self.year / 2
+        return (self.depths * (self._recur(ticks, self.same_date_reach) & is_other_year)).max(axis=-1, initial=0)
 
 
-DIP_THRESHOLD = 2.5  # in robust standard deviations; on the stations of 2001 to 2009, 4 gave 13% more error
+DIP_THRESHOLD = 2.5  # in robust standard deviations; about one ordinary period in 160 is that low
 _LEVEL_SPAN = 15  # periods; their median is not moved by a week of holidays
 _DAYS_KEPT = 731  # each further year would mark more ordinary days, and few more holidays
 
