@@ -94,6 +94,13 @@ def test_a_holiday_counts_for_less_in_a_series_too_short_to_find_outliers():
     assert abs(run.estimate(5 * (run.arms > 0), method="ols").ate - 5) > 3
 
 
+def test_a_lump_on_a_date_that_counts_for_less_is_within_the_limits():
+    run = window(1, shift_last_year=-50)
+    run.arms *= run.arms[HOLIDAY, 0]
+    fit = run.estimate(140 * (np.arange(28)[:, None] == HOLIDAY))
+    assert fit.ci[0] < 140 / 28 and 140 / 14 < fit.ci[1] < 14
+
+
 @pytest.mark.parametrize("last_year", [0, -50])
 def test_a_dip_at_one_site_is_discounted_only_on_a_date_that_was_foretold(last_year):
     run, loss = window(6, shift_last_year=last_year), np.zeros((28, 6))
@@ -146,7 +153,7 @@ def test_sites_that_declare_no_carryover_still_find_it():
 
 
 def test_skipped_days_do_not_pass_for_carryover():
-    run = window(6)
+    run = window(6, solver="coin")
     after_treatment = np.roll(run.arms > 0, 1, axis=0) & (np.arange(28) > 0)[:, None]
     received = np.where(after_treatment, -1, run.arms)
     gains = 20 * (received > 0)

@@ -19,7 +19,7 @@ from .refusals import refusal
 from .within_days import FEWEST_DAYS, day_estimand
 from ..core.arrays import BOTH_ARMS, Array
 from ..core.inputs import InputError, listing
-from ..estimators.influence import are_huge, of_its_sign
+from ..estimators.influence import are_huge, of_its_sign, wider_of
 from ..estimators.lasting_effect import Outliers, PeriodEstimator
 from ..estimators.results import TMixture
 from ..estimators.shrinkage import Shrinkage
@@ -70,12 +70,23 @@ class Series(Independent):
             return self._odd
         return self.estimator.discounted(self.shrinkage, self.sample, self._odd)
 
+    def _under_treatment(self, parts: Array) -> Array:
+        """What these parts of the outcomes would add to the effect, where the treatment may act."""
+        exposed = is_exposed(self.units.arms, self.carryover)[:, self.sample.positions]
+        return parts * exposed / np.maximum((self.sample.arms > 0).sum(axis=1, keepdims=True), 1)
+
     @property
     def lumps(self) -> Array:
-        exposed = is_exposed(self.units.arms, self.carryover)[:, self.sample.positions]
-        treated = np.maximum((self.sample.arms > 0).sum(axis=1, keepdims=True), 1)
         in_full = (self._odd.parts - self._outliers.parts) * (self._odd.variances > self._outliers.variances)
-        return of_its_sign(in_full * exposed / treated, self.effect)
+        return of_its_sign(self._under_treatment(in_full), self.effect)
+
+    def limits(self, effect: TMixture, level: float) -> Array:
+        """A gain on a date that counts for less may be a lump, so the limits also hold the estimate with it."""
+        summary = super().limits(effect, level)
+        passed_over = self._under_treatment(np.maximum(self._outliers.parts, 0)).sum(axis=1, keepdims=True)
+        if not passed_over.any():
+            return summary
+        return wider_of(summary, replace(effect, centres=effect.centres + passed_over).summary(level))
 
     @property
     def discounted_level(self) -> tuple[Array, Array]:
