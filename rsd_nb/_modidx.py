@@ -2166,6 +2166,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                 'rsd_nb/evaluation/rehearsal.py'),
                                              'rsd_nb.evaluation.rehearsal._detectable': ( 'internals/evaluation/rehearsal.html#_detectable',
                                                                                           'rsd_nb/evaluation/rehearsal.py'),
+                                             'rsd_nb.evaluation.rehearsal._growth_to_come': ( 'internals/evaluation/rehearsal.html#_growth_to_come',
+                                                                                              'rsd_nb/evaluation/rehearsal.py'),
                                              'rsd_nb.evaluation.rehearsal._mean_and_error': ( 'internals/evaluation/rehearsal.html#_mean_and_error',
                                                                                               'rsd_nb/evaluation/rehearsal.py'),
                                              'rsd_nb.evaluation.rehearsal.growth_since': ( 'internals/evaluation/rehearsal.html#growth_since',

@@ -76,7 +76,7 @@ class Fold:
     play: Callable[[Any], Runs]  # from the engine
     truth: float
     clusters: Array
-    growth: Array | float = 1.0  # from each run's window to the history's end; see `growth_since`
+    growth: Array | float = 1.0  # from each run's window to the experiment; see `growth_since`
 
     def errors(self, engine: Engine, runs: Runs, estimator: str, level: float = 0.95) -> Array:
         """Rows: estimate, lower limit and upper limit, each minus the truth. A failed run is NaN."""
@@ -101,6 +101,15 @@ def periods_error(periods: int) -> float:
     return float(np.sqrt(6 / periods))
 
 
+def _growth_to_come(y: Array, n: int) -> float:
+    """Over `n` more periods, at the rate from the history's first half to its second; 1 if it did not grow."""
+    first, second = (row_means(half) for half in np.array_split(y, 2, axis=1))
+    is_open = (first > 0) & (second > 0)
+    if not is_open.any():
+        return 1.0
+    return float(max(second[is_open].sum() / first[is_open].sum(), 1) ** min(2 * n / y.shape[1], 1))
+
+
 def growth_since(y: Array, windows: Array) -> Array | float:
     """`y` is (series, periods), and each row of `windows` holds one run's periods."""
     latest = np.flatnonzero(np.isfinite(y).any(axis=0))[-windows.shape[1] :]
@@ -109,7 +118,8 @@ def growth_since(y: Array, windows: Array) -> Array | float:
         return 1.0
     now, then = row_means(y[:, latest])[:, None], row_means(y[:, windows])
     is_open = (now > 0) & (then > 0)
-    return np.maximum((now * is_open).sum(axis=0) / np.maximum((then * is_open).sum(axis=0), 1e-300), 1)
+    so_far = (now * is_open).sum(axis=0) / np.maximum((then * is_open).sum(axis=0), 1e-300)
+    return np.maximum(so_far * _growth_to_come(y, windows.shape[1]), 1)
 
 
 def windows_error(periods: int, n: int) -> float:

@@ -105,7 +105,9 @@ def operations_job(
         shape, means, found = window.y.shape, np.abs(window.y.mean(axis=0)), []
         for world in filter(EFFECTS.__contains__, worlds):
             effects = means * EFFECTS[world](rng, shape)
-            found.append(_scored(world, window.estimate(effects * (window.arms > 0)), effects.mean()))
+            gains = effects * (window.arms > 0)
+            is_unseen = effects.any() and not gains.any()
+            found.append(_scored(world, window.estimate(gains), effects.mean()) | {"unseen": is_unseen})
         constant = means * EFFECTS["constant"](rng, shape)
         if "skipped" in worlds:
             found += _with_skips(window, constant)

@@ -54,10 +54,10 @@ def _gasoline() -> pd.DataFrame:
     return table[["Barrels"]].set_index(pd.date_range("1991-02-04", periods=len(table), freq="7D"))
 
 
-def _homes() -> pd.DataFrame:
+def _homes(column: str) -> pd.DataFrame:
     table = dataset("ggplot2", "txhousing")
     table = table.assign(date=pd.to_datetime(table[["year", "month"]].assign(day=1)))
-    return table.pivot(index="date", columns="city", values="sales").dropna(axis=1)
+    return table.pivot(index="date", columns="city", values=column)
 
 
 def _jobs() -> pd.DataFrame:
@@ -80,5 +80,6 @@ HELD_OUT: dict[str, Callable[[], pd.DataFrame]] = {
     "births": _births,
     "weekly stations": lambda: _weekly(_stations()["2010":]),
     "gasoline": _gasoline,
-    "homes": _homes,
+    "homes": lambda: _homes("sales").dropna(axis=1),
+    "listings": lambda: _homes("listings")["2005":].dropna(axis=1),
 }
