@@ -101,17 +101,38 @@ def test_a_lump_on_a_date_that_counts_for_less_is_within_the_limits():
     assert fit.ci[0] < 140 / 28 and 140 / 14 < fit.ci[1] < 14
 
 
+@pytest.mark.parametrize("gain", [20, 40, 84, 140, 5000])
+def test_the_p_value_and_the_warning_agree_with_such_limits(gain):
+    run = window(1, shift_last_year=-50)
+    run.arms *= run.arms[HOLIDAY, 0]
+    fit = run.estimate(gain * (np.arange(28)[:, None] == HOLIDAY) - 3 * (run.arms > 0))
+    assert (fit.p_value < 0.05) == (fit.ci[1] < 0) and "count in full" not in str(fit.warnings)
+    assert ("on a date that counts for less" in str(fit.warnings)) == (gain == 5000)
+
+
+def test_the_p_value_agrees_with_the_limits_of_unequal_arms_with_lumps():
+    rng = np.random.default_rng(0)
+    design = rsd.plan(pd.DataFrame({"x": rng.normal(size=500)}), 60, solver="greedy", treated_share=0.8)
+    x = rng.normal(size=(500, 60, 1))
+    arms = design.engine.allocate_runs(x, rng.random((500, 60)))
+    y = rng.normal(size=arms.shape) + (2 - 10 * (rng.random(arms.shape) < 0.05)) * (arms > 0)
+    _, _, low, high, p_value = design.engine.estimate_runs(Runs(x, arms, y), "shrinkage", 0.95)
+    assert ((p_value < 0.05) == (low * high > 0)).all()
+
+
 @pytest.mark.parametrize("last_year", [0, -50])
 def test_a_dip_at_one_site_is_discounted_only_on_a_date_that_was_foretold(last_year):
     run, loss = window(6, shift_last_year=last_year), np.zeros((28, 6))
-    loss[HOLIDAY, 0] = -84
-    moved = abs(run.estimate(loss).ate - run.estimate(0 * loss).ate)
-    assert moved < 0.2 if last_year else moved > 0.6
+    loss[HOLIDAY, run.arms[HOLIDAY].argmax()] = -50
+    fit = run.estimate(loss)
+    moved = abs(fit.ate - run.estimate(0 * loss).ate)
+    assert moved < 0.2 if last_year else moved > 0.4
+    assert ("did not cause the dip of site" in str(fit.assumptions)) == bool(last_year)
 
 
 def test_the_limit_for_lumps_is_the_score_limit_of_a_count():
     count = TMixture.single(np.array([3.0]), np.sqrt([3.0]), df=1e9)
-    _, _, low, high, _ = allow_for_lumps(count.summary(), count, np.ones((1, 3)))[:, 0]
+    _, _, low, high, _ = allow_for_lumps(count, np.ones((1, 3)), 0.95)[:, 0]
     assert (high - 3) / np.sqrt(high) == pytest.approx(1.96, abs=1e-3) and low == pytest.approx(count.summary()[2, 0])
 
 
@@ -119,8 +140,8 @@ def test_the_limit_for_lumps_is_the_score_limit_of_a_count():
 @pytest.mark.parametrize("lump", [-0.8, 0.8])
 def test_the_p_value_agrees_with_the_limits_for_lumps(ate, lump):
     effect, lumps = TMixture.single(np.array([ate]), np.ones(1), df=20), np.array([[lump]])
-    p_value = allow_for_lumps(effect.summary(), effect, lumps)[4, 0]
-    limits = allow_for_lumps(effect.summary(1 - p_value), effect, lumps)[2:4, 0]
+    p_value = allow_for_lumps(effect, lumps, 0.95)[4, 0]
+    limits = allow_for_lumps(effect, lumps, 1 - p_value)[2:4, 0]
     assert np.abs(limits).min() == pytest.approx(0, abs=1e-6)
 
 
@@ -220,3 +241,26 @@ def test_large_stores_that_the_proportional_model_foretells_get_no_warning():
     arms = design.allocate(units, seed=1)
     assert design.estimate(units, arms, y).warnings == ()
     assert "dominate" in str(design.estimate(units, arms, y.mask(y.index == 3, 5000)).warnings)
+
+
+@pytest.mark.parametrize("sites", [1, 6])
+def test_an_outage_on_a_holiday_is_kept(sites):
+    run = window(sites, shift=-25, shift_last_year=-25)
+    run.arms *= run.arms[HOLIDAY, 0]
+    losses = -run.y * (np.arange(28)[:, None] == HOLIDAY) * (run.arms > 0)
+    fit, met = run.estimate(losses), losses.sum() / (run.arms > 0).sum()
+    assert fit.ate < 0.7 * met and fit.ci[0] < met < fit.ci[1]
+
+
+def test_an_effect_on_the_largest_units_alone_is_kept():
+    rng = np.random.default_rng(0)
+    design = rsd.plan(pd.DataFrame({"size": rng.lognormal(size=500)}), 200, solver="greedy")
+    size = rng.lognormal(size=(200, 200, 1))
+    arms, y = (
+        design.engine.allocate_runs(size, rng.random((200, 200))),
+        10 * size[..., 0] * rng.lognormal(0, 0.2, (200, 200)),
+    )
+    effects = -0.4 * y * (size[..., 0] > 2.3)
+    ate, _, low, high, _ = design.engine.estimate_runs(Runs(size, arms, y + effects * (arms > 0)), "shrinkage", 0.95)
+    truth = effects.mean()
+    assert ate.mean() == pytest.approx(truth, rel=0.15) and np.mean((low < truth) & (truth < high)) > 0.9

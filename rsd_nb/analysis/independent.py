@@ -168,12 +168,12 @@ class Independent(Noise):
 
     def limits(self, effect: TMixture, level: float) -> Array:
         """With skewed outcomes, a small arm's own spread is not trusted alone."""
-        summary = effect.summary(level)
+        summary = super().limits(effect, level)
         if self.sizes is None or self.shrinkage.has_equal_noise or not self.question.is_default:
             return summary
         if not (is_skewed := np.abs(skewness(self.sample.y)) > self.sizes.skewness).any():
             return summary
-        return np.where(is_skewed, wider_of(summary, self.pooled_effect.summary(level)), summary)
+        return np.where(is_skewed, wider_of(summary, super().limits(self.pooled_effect, level)), summary)
 
     def statistics(self, redrawn: Iterable[Array]) -> Array:
         sample = self.sample

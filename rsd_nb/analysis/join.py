@@ -143,10 +143,11 @@ def _estimate(given: Noise, redrawn: Iterable[Array] | None, family: Family) -> 
     can_refit = redrawn is None and not isinstance(outcome, YesNo)
     refit = partial(_refit, level=family.single_level) if can_refit else None
     complied = compliance(given, np.array([ate, low, high]), refit)
-    warnings, evened = [*noise.warnings(), *outcome.warnings(noise)], noise
+    warnings = [*noise.warnings(), *outcome.warnings(noise)]
+    for_lag_test = noise
     if can_refit and complied and complied.departures and complied.ate is not None:
-        evened = outcome.transform(without_effect(given, complied.ate))  # skipped days might pass for a lag
-    if _outlasts(evened, ate):
+        for_lag_test = outcome.transform(without_effect(given, complied.ate))  # skipped days might pass for a lag
+    if _outlasts(for_lag_test, ate):
         warnings += _carryover_warnings(outcome, noise, family.single_level)
     if np.isinf(low):
         warnings.append(_why_unbounded(noise, family.single_level))

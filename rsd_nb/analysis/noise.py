@@ -14,6 +14,7 @@ import numpy as np
 
 from .question import Question, Runs
 from ..core.arrays import Array
+from ..estimators.influence import allow_for_lumps
 from ..estimators.pairs import as_first, pair_signs
 from ..estimators.proportions import ScoreLimits, no_and_yes
 from ..estimators.results import Estimate, Fit, TMixture
@@ -29,10 +30,8 @@ class OutcomeSettings:
     least_other_share: float = 1e-3  # of a denominator; it bounds the jackknife of a unit that holds nearly all of it
     left_out_ridges: tuple[float, ...] = (0.1, 1.0, 0.5)  # on the slopes, interactions and basis; light, to hide little
     harmless_bias: float = 0.5  # in standard errors; a 95% interval then still covers 92%
-    largest_peak: float = (
-        7.0  # over the largest ordinary outcome; an odd one beyond it is named, as an extra 0 would be
-    )
-    least_lump: float = 1.5  # over the largest residual of a control; even noise seldom gives more. 0 for no lumps
+    largest_peak: float = 7.0  # over the largest ordinary outcome, to be named; a mistyped 1000 for 100 goes beyond it
+    least_lump: float = 1.5  # over the largest residual of a control; noise alone seldom gives more. 0 for no lumps
     lag_test_levels: tuple[float, ...] = (0.04, 0.01)  # for a further lag of the effect's sign, and of the other
     least_uptake: float = 3.2  # in standard errors; the usual rule that a first stage needs F > 10
     most_inflation: float = 9.0  # of the variance by one more lag; a schedule with more can find only a huge one
@@ -105,7 +104,7 @@ class Noise(ABC):
         raise NotImplementedError
 
     def limits(self, effect: TMixture, level: float) -> Array:
-        return effect.summary(level)
+        return allow_for_lumps(effect, self.lumps, level)
 
     def statistics(self, redrawn: Iterable[Array]) -> Array:
         """For `randomization_summary`: a row for the first run's arms, and one for each of those redrawn."""

@@ -12,7 +12,7 @@ import numpy as np
 from .checks import dominance_warnings
 from .noise import Noise
 from ..core.arrays import BOTH_ARMS, Array
-from ..estimators.influence import allow_for_lumps, wider_of
+from ..estimators.influence import wider_of
 from ..estimators.proportions import is_yes_no
 from ..estimators.results import Fit, TMixture, stretched
 from ..features.factors import row_means
@@ -47,8 +47,7 @@ class Mean:
     def limits(self, noise: Noise, level: float) -> Array:
         """Rows as in `TMixture.summary`."""
         effect = self.effect(noise)
-        summary = allow_for_lumps(noise.limits(effect, level), effect, noise.lumps)
-        return stretched(summary, level_ratio(noise, effect))
+        return stretched(noise.limits(effect, level), level_ratio(noise, effect))
 
     def tested_limits(self, noise: Noise, tested: Array, level: float) -> Array:
         """The same, given those of the randomization test."""
@@ -169,7 +168,7 @@ class Proportional(Mean):
 
     def assumptions(self, noise: Noise) -> Iterable[str]:
         return [
-            "The noise is in proportion to a unit's size, and the effect is a constant plus a proportion of that size.",
+            "The noise is in proportion to a unit's size, and the effect changes smoothly with that size.",
             _UNMET,
         ]
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .checks import gap_warnings, lump_warning, site_fit_warnings
+from .checks import gap_warnings, lump_warning, passed_over_warning, site_fit_warnings
 from .noise import Noise, carryover_assumption, lag_check_assumption
 from .question import Runs
 from .refusals import refusal, too_few_schedules
@@ -223,6 +223,9 @@ class SitePanel(Noise):
                 "A period that is unusual in both arms, such as a holiday, counts for less. Its effect is taken to be"
                 " like the others', or in proportion to its level."
             )
+            is_dip = self.site_fit.model.is_outlying & (self.shares > 0)[:, None] & (self.arms > 0)
+            if is_dip.any():
+                yield f"The arm did not cause the dip of {self._cell_names(is_dip)}, on the date of a past one."
 
     def warnings(self) -> Iterable[str]:
         first = self.panel.periods[self.before]
@@ -239,9 +242,16 @@ class SitePanel(Noise):
         parts = self.site_fit.weights * self._odd_parts * (is_absurd & as_planned)
         hold_most = (parts**2).sum() > self.effect.se[0] ** 2 / 2
         is_huge = are_huge(self.panel.y, self._is_odd, self.settings.largest_peak)
-        sites, places = np.nonzero(is_huge | ((parts != 0) & hold_most))
-        if len(sites):
-            yield lump_warning(self.coder.cell_names(np.c_[sites, self.panel.periods[places]]))
+        model = self.site_fit.model
+        if (in_full := (is_huge & ~model.is_discounted) | ((parts != 0) & hold_most)).any():
+            yield lump_warning(self._cell_names(in_full))
+        is_outage = model.is_too_low & (self.panel.y == 0)
+        if (passed_over := (is_huge | is_outage) & model.is_discounted & (self.arms > 0)).any():
+            yield passed_over_warning(self._cell_names(passed_over))
+
+    def _cell_names(self, chosen: Array) -> str:
+        sites, places = np.nonzero(chosen)
+        return self.coder.cell_names(np.c_[sites, self.panel.periods[places]])
 
     def _site_rows(self, limits: Callable[[Noise, float], Array]) -> tuple[dict[str, Any], ...]:
         counted, panel = self.site_fit.counted, self.panel

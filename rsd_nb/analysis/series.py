@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from .checks import feedback_warnings, lump_warning
+from .checks import feedback_warnings, lump_warning, passed_over_warning
 from .independent import Independent
 from .noise import carryover_assumption, lag_check_assumption
 from .question import Runs
@@ -145,8 +145,11 @@ class Series(Independent):
     def warnings(self) -> Iterable[str]:
         yield from super().warnings()
         yield from feedback_warnings(self.shrinkage.space.coder, self.units.coded[0], self.units.arms[0])
-        if len(huge := self.sample.positions[self._huge[0]]):
+        is_discounted = self._outliers.variances[0] > 1
+        if len(huge := self.sample.positions[self._huge[0] & ~is_discounted]):
             yield lump_warning(f"{self.noun} {listing(huge + 1)}")
+        if len(huge := self.sample.positions[self._huge[0] & is_discounted]):
+            yield passed_over_warning(f"{self.noun} {listing(huge + 1)}")
 
 # %% ../../nbs/internals/analysis/series.ipynb #2a3f1ea6
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -65,16 +65,17 @@ def treated_lumps(residuals: Array, signs: Array, least: float) -> Array:
 
 
 def of_its_sign(lumps: Array, effect: TMixture) -> Array:
-    """In time, an odd outcome that goes against the effect is more often a storm than a lump."""
+    """In a series or at sites, an odd outcome that goes against the effect is more often a storm than a lump."""
     return lumps * (lumps * effect.mean[:, None] > 0)
 
 
-def allow_for_lumps(summary: Array, effect: TMixture, lumps: Array) -> Array:
+def allow_for_lumps(effect: TMixture, lumps: Array, level: float) -> Array:
     """A summary whose limits allow for lumps of effect that were not met. `lumps` are the met ones' parts of it.
 
     A larger effect would come with more lumps, and so with more variance. As in a score interval for a count, the
     limit is where the estimate is as many of *its* standard errors away.
     """
+    summary = effect.summary(level)
     if not lumps.any():
         return summary
     ate, se, low, high, p_value = summary
@@ -93,6 +94,7 @@ def allow_for_lumps(summary: Array, effect: TMixture, lumps: Array) -> Array:
 def wider_of(first: Array, second: Array) -> Array:
     """The first summary's estimate, with limits that hold both intervals."""
     estimate, _, low, _, _ = first
+    other_estimate, _, other_low, _, _ = second
     _, se, _, high, p_value = np.maximum(first, second)
-    _, _, other_low, _, _ = second
+    p_value = np.where(estimate * other_estimate < 0, 1.0, p_value)  # zero lies between the two at any level
     return np.stack([estimate, se, np.minimum(low, other_low), high, p_value])

@@ -170,8 +170,9 @@ class PeriodEstimator:
         if self.anniversaries is None or sample.ticks is None:
             return odd.where(np.zeros(sample.y.shape, bool))
         depths = np.sqrt(odd.variances + self.settings.outlier_threshold**2)
-        dips = odd.where(self.anniversaries.expect(sample.ticks, depths) & (odd.parts < 0))
-        by_date = self.settings.anniversary_share * self.anniversaries.deepest(sample.ticks) ** 2
+        is_excused = ~self.anniversaries.are_too_low(sample.ticks, sample.y, sample.arms > 0)
+        dips = odd.where(self.anniversaries.expect(sample.ticks, depths) & (odd.parts < 0) & is_excused)
+        by_date = self.settings.anniversary_share * self.anniversaries.deepest(sample.ticks) ** 2 * is_excused
         both = self._with_parts(shrinkage, sample, np.maximum(dips.variances, by_date))
         return Outliers(both.variances, np.where(by_date > dips.variances, both.parts, dips.parts))
 

@@ -70,6 +70,17 @@ class SiteModel:
     def known(self) -> Array:
         return np.isfinite(self.sample.y)
 
+    @cached_property
+    def is_too_low(self) -> Array:
+        """For the holiday that the history foretold."""
+        if self.anniversaries is None:
+            return np.zeros(self.known.shape, bool)
+        return self.anniversaries.are_too_low(self.sample.periods, self.sample.y, self.sample.arms > 0)
+
+    @property
+    def is_outlying(self) -> Array:
+        return self.known & (self.outlying > 0)
+
     @property
     def is_discounted(self) -> Array:
         return self.known & (self.unusual + self.outlying > 0)

@@ -116,6 +116,8 @@ def unusual_periods(model: SiteModel, residuals: Array) -> Array:
     is_safe = (greater < settings.most_disagreement * lesser) & ~may_hide_effect
     if model.anniversaries:
         is_safe |= is_dip & ~has_both & model.anniversaries.expect(model.sample.periods, greater / np.sqrt(typical))
+    too_low = row_means(np.where(np.stack([treated, ~treated]) & model.known, model.is_too_low, np.nan).swapaxes(1, 2))
+    is_safe &= np.abs(too_low[0] - too_low[1]) < 1  # or else one whole arm, and none of the other, fell too low
     return settings.shock_share * np.clip(squares / typical - settings.shock_threshold**2, 0, 1e6) * is_safe
 
 
@@ -125,7 +127,7 @@ def without_outliers(model: SiteModel, residuals: Array | None = None) -> SiteMo
     model = replace(model, unusual=unusual_periods(model, residuals))
     is_control, is_foretold = (model.sample.arms < 0).all(axis=1, keepdims=True), np.zeros(model.y.shape[1], bool)
     if model.anniversaries and model.settings.discounts_foretold_dips:
-        is_foretold = model.anniversaries.deepest(model.sample.periods) > 0
+        is_foretold = (model.anniversaries.deepest(model.sample.periods) > 0) & ~model.is_too_low
     if not is_control.any() and not is_foretold.any():
         return model
     misses, variances = SiteEffects(model).misses()

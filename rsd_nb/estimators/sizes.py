@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
+from .influence import wider_of
 from .pairs import as_first, other_arms, pair_signs
 from .results import Fit, TMixture, widen_limits
 from .shrinkage import Blocks, Shrinkage
@@ -57,6 +58,27 @@ def _smallness_at_zero_weight(smallness: Array, rounds: int) -> Array:
     return cap
 
 
+def _largeness(size: Array) -> Array:
+    """The root of the size, shifted so that a lift in proportion to it adds nothing to the total."""
+    root = np.sqrt(size / size.mean(axis=1, keepdims=True))
+    return root - np.average(root, axis=1, weights=size, keepdims=True)
+
+
+def _between(first: Fit, second: Fit, weight: Array) -> Fit:
+    """An estimate this far from the first towards the second, with limits that hold both intervals."""
+    _, se, low, high, p_value = wider_of(first.summary, second.summary)
+    return Fit(
+        ate=first.ate + weight * (second.ate - first.ate),
+        se=se,
+        low=low,
+        high=high,
+        p_value=p_value,
+        control_mean=first.control_mean + weight * (second.control_mean - first.control_mean),
+        relative_low=np.minimum(first.relative_low, second.relative_low),
+        relative_high=np.maximum(first.relative_high, second.relative_high),
+    )
+
+
 class SizeFit(NamedTuple):
     size: Array  # (runs, n): midway between a unit's means under the two arms
     log_ratio: Array  # β, the proportional part of the effect
@@ -80,9 +102,10 @@ class SizeModel:
     longest_step: float = 3.0  # on the log scale; a longer one overshoots
     constant_penalty: float = 1e-3  # on a constant effect, which units of one size cannot tell from a lift
     widest_gap: float = 1.98  # the effect over the midpoint of two positive means lies within ±2
-    most_lopsided: float = 3.0  # treatment's largest relative excess over the rest's; even noise seldom gives more
+    most_lopsided: float = 3.0  # treatment's largest relative excess over the rest's; noise alone seldom gives more
     smallness_cap: float = 1.5  # over the smallness at which weights turn negative; 2 overstated lumps more. 0 for none
-    cap_rounds: int = 8  # of the search for that smallness, which needs about four
+    uneven_lift: float = 1.5  # in standard errors, to let the lift vary with size; 2 covered less. 0 for never
+    cap_rounds: int = 16  # of the search for that smallness; sizes that differ a thousandfold need over eight
 
     def could_apply(self, y: Array) -> Array:
         return (y.min(axis=1) >= 0) & ((y == 0).mean(axis=1) <= self.most_zeros) & (np.ptp(y, axis=1) > 0)
@@ -163,9 +186,21 @@ class SizeModel:
         flat, slopes, none = _blocks_with_logs(shrinkage, units)
         basis, noise = shrinkage.basis(phi, arms), shrinkage.noise_models(arms, np.arange(y.shape[1]))
         sizes = self.sizes((flat, slopes, none), basis, arms, y)
-        blocks = np.dstack([flat, sizes.small_units]), slopes, none
-        mixture, _ = shrinkage.average(blocks, basis, sizes.response, noise)
-        return _on_original_scale(mixture, sizes, units, level, self.widest_gap)
+        flat = np.dstack([flat, sizes.small_units])
+
+        def first_coefficient(*columns: Array) -> TMixture:
+            return shrinkage.average((np.dstack(columns), slopes, none), basis, sizes.response, noise)[0]
+
+        fit = _on_original_scale(first_coefficient(flat), sizes, units, level, self.widest_gap)
+        if not self.uneven_lift:
+            return fit
+        large_units = flat[..., 0] * _largeness(sizes.size)
+        trend = first_coefficient(large_units, flat)
+        weight = 1 - (self.uneven_lift * trend.se) ** 2 / (trend.mean**2 + 1e-300)
+        if (weight <= 0).all():
+            return fit
+        uneven = _on_original_scale(first_coefficient(flat, large_units), sizes, units, level, self.widest_gap)
+        return Fit(*np.where(weight > 0, _between(fit, uneven, weight), fit))
 
 # %% ../../nbs/beyond/15_sizes.ipynb #4967fa54
 def _on_original_scale(mixture: TMixture, sizes: SizeFit, units: Units, level: float, widest_gap: float) -> Fit:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.arrays import Array
-from .factors import robust_spread
+from .factors import robust_spread, row_means
 from .series import fit_profile
 
 # %% ../../nbs/internals/features/anniversaries.ipynb #addee4cf
@@ -23,6 +23,8 @@ class Anniversaries:
     most_deepening: float = 4.0  # a shallow dip does not excuse one that is over this many times as deep
     year: float = 365.2425
     same_date_reach: float = 0.8  # in days; a date comes back after 365 of them, or 366
+    floors: Array | None = None  # (series, dips): each dip's outcome, over the mean of its series
+    least_of_floor: float = 0.67  # an outcome below this share of the floor is no ordinary holiday
 
     def _recur(self, ticks: Array, reach: float) -> Array:
         """(..., dips): whether a period is within `reach` days of a dip's date, or on its weekday within a week."""
@@ -36,8 +38,20 @@ class Anniversaries:
         is_as_deep = depths[..., None] <= self.most_deepening * self.depths
         return np.asarray((self._recur(ticks, self.date_reach) & is_as_deep).any(axis=-1))
 
+    def are_too_low(self, ticks: Array, y: Array, treated: Array) -> Array:
+        """Which outcomes (series, periods) fell far lower, for the mean of their arm, than the history did then."""
+        if self.floors is None:
+            return np.zeros(y.shape, bool)
+        by_arm = [row_means(np.where(treated == arm, y, np.nan))[:, None] for arm in (True, False)]
+        levels = np.where(treated, *by_arm)
+        floors = np.where(self._recur(ticks, self.date_reach), self.floors[:, None], np.inf).min(
+            axis=-1, initial=np.inf
+        )
+        is_judged = np.isfinite(floors) & (floors > 0) & (levels > 0)
+        return is_judged & (y < self.least_of_floor * np.where(is_judged, floors, 0) * levels)
+
     def deepest(self, ticks: Array) -> Array:
-        """The depth of the deepest dip on each period's own date or weekday in another year; 0 if there was none."""
+        """The depth of the deepest dip that foretells each period from another year; 0 if there was none."""
         is_other_year = np.abs(ticks[..., None] - self.ticks) * self.days_per_tick > self.year / 2
         return (self.depths * (self._recur(ticks, self.same_date_reach) & is_other_year)).max(axis=-1, initial=0)
 
@@ -47,11 +61,25 @@ _LEVEL_SPAN = 15  # periods; their median is not moved by a week of holidays
 _DAYS_KEPT = 731  # each further year would mark more ordinary days, and few more holidays
 
 
-def find_anniversaries(outcomes: Array, ticks: Array, cycle: int, days_per_tick: float) -> Anniversaries:
-    """From what covariates leave of a history's outcomes, in time order, and NaN where unknown."""
+def _floors(y: Array, is_dip: Array) -> Array:
+    """0, which is no floor, for an unknown outcome or a series that goes below zero."""
+    means = row_means(y)[:, None]
+    has_floor = (means > 0) & ~(y < 0).any(axis=1, keepdims=True)
+    return np.nan_to_num(y[:, is_dip]) * has_floor / np.where(has_floor, means, 1)
+
+
+def find_anniversaries(
+    outcomes: Array, ticks: Array, cycle: int, days_per_tick: float, y: Array | None = None
+) -> Anniversaries:
+    """From what covariates leave of a history's outcomes, in time order, and NaN where unknown.
+
+    `y` (series, periods) holds the outcomes as they were, for the floors.
+    """
     errors = outcomes - np.nan_to_num(fit_profile(outcomes, ticks, cycle))[ticks % cycle]
     level = pd.Series(errors).rolling(_LEVEL_SPAN, center=True, min_periods=1).median().to_numpy()
     depths = (level - errors) / (robust_spread(level - errors) + 1e-300)
     is_recent = (ticks[np.isfinite(errors)].max() - ticks) * days_per_tick < _DAYS_KEPT
     is_dip = is_recent & (depths > DIP_THRESHOLD)
-    return Anniversaries(1.0 * ticks[is_dip], depths[is_dip], days_per_tick)
+    return Anniversaries(
+        1.0 * ticks[is_dip], depths[is_dip], days_per_tick, floors=None if y is None else _floors(y, is_dip)
+    )

@@ -56,7 +56,7 @@ def rhythm_pairs(noise: SiteNoise, n: int, carryover: int, dice: Dice) -> tuple[
     covariance = noise.in_time(periods)[1] + doubt * noise.same_slot(periods)
     precision = precision_without_level(covariance)
 
-    weight = next_lag_weight(carryover, LAG_WEIGHT_WITHOUT_CARRYOVER)
+    weight = next_lag_weight(carryover) or LAG_WEIGHT_WITHOUT_CARRYOVER
     found = search_schedules(covariance, carryover, 0.5, dice, weight=weight)[:4]
     rhythms = (found[:, None] * stretch_flips(len(periods))).reshape(-1, len(periods))
     rhythms = np.unique(rhythms * rhythms[:, :1], axis=0)

@@ -59,9 +59,9 @@ def lasting_variance(schedules: Array, precision: Array, carryover: int) -> Arra
 NEXT_LAG_WEIGHT = 0.2  # the chapter on longer carryover shows what such weights cost and gain
 
 
-def next_lag_weight(carryover: int, without_carryover: float = 0.0) -> float:
-    """Without carryover the best schedule all but alternates, so that a check costs more."""
-    return NEXT_LAG_WEIGHT if carryover else without_carryover
+def next_lag_weight(carryover: int) -> float:
+    """Without carryover the best schedule all but alternates, so that a check would cost too much."""
+    return NEXT_LAG_WEIGHT if carryover else 0.0
 
 
 def schedule_cost(schedules: Array, precision: Array, carryover: int, weight: float) -> Array:

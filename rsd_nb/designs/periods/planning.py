@@ -40,7 +40,10 @@ def _loadings(space: FeatureSpace, model: WorkingModel, learned: bool) -> Array:
 def anniversaries_of(past: Past, errors: Array | None, noise: SeriesNoise) -> Anniversaries | None:
     if errors is None or not noise.learned or past.clock is None or not past.clock.dated:
         return None
-    return find_anniversaries(errors, past.periods, len(noise.profile), past.clock.step / DAY)
+    y = past.as_rates().untreated()
+    return find_anniversaries(
+        errors, past.periods, len(noise.profile), past.clock.step / DAY, None if y is None else y[None]
+    )
 
 
 def period_engine(

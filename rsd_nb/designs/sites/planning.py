@@ -156,7 +156,7 @@ def _anniversaries(errors: Array, periods: Array, noise: SiteNoise, timetable: T
     weighted = noise.strongest * (rest - row_means(rest)[:, None]) / noise.own_sd[:, None] ** 2
     shocks = np.where(np.isfinite(errors).any(axis=0), row_means(weighted.T), np.nan)
     days = timetable.clock.step / DAY * timetable.repeat / len(timetable.open_ticks)
-    return find_anniversaries(shocks, periods, 1, days)
+    return find_anniversaries(shocks, periods, 1, days, errors)
 
 
 def _learn(
