@@ -150,7 +150,15 @@ def test_each_constant_is_read_from_the_file_and_the_samples_depend_on_it(
 
 
 # New plans differ here from what older files stand for, on purpose. The samples named for a version pin them.
-NEW_IN_0_8 = {"anniversary_share", "discounts_foretold_dips", "least_lump", "smallness_cap", "uneven_lift", "floors"}
+NEW_IN_0_8 = {
+    "anniversary_share",
+    "discounts_foretold_dips",
+    "least_lump",
+    "smallness_cap",
+    "uneven_lift",
+    "floors",
+    "least_of_floor",
+}
 NEW_SINCE_0_6 = {
     "anniversaries",
     "next_lag_weight",

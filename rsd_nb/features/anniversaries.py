@@ -24,7 +24,7 @@ class Anniversaries:
     year: float = 365.2425
     same_date_reach: float = 0.8  # in days; a date comes back after 365 of them, or 366
     floors: Array | None = None  # (series, dips): each dip's outcome, over the mean of its series
-    least_of_floor: float = 0.67  # an outcome below this share of the floor is no ordinary holiday
+    least_of_floor: float = 0.33  # below this share of the floor is an outage; a larger share cost a series much error
 
     def _recur(self, ticks: Array, reach: float) -> Array:
         """(..., dips): whether a period is within `reach` days of a dip's date, or on its weekday within a week."""

@@ -6,7 +6,7 @@ __all__ = ['SITE_SOLVERS', 'PAST_LENGTHS', 'SiteOptions', 'shortest', 'longest',
 
 # %% ../../../nbs/internals/designs/sites/planning.ipynb #9326bc6a
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
@@ -140,6 +140,9 @@ def _start(history: PanelHistory, start: Any) -> int | None:
     return int(period)
 
 # %% ../../../nbs/internals/designs/sites/planning.ipynb #c7510ba2
+_LEAST_OF_FLOOR = 0.67  # stricter than for a series, since most holidays show in both arms anyway
+
+
 def _cycle(panel: Panel, coder: PanelCoder) -> int:
     """Months differ in length, and alternate as a schedule may. So a year needs less evidence than other cycles."""
     months = coder.clock.months
@@ -156,7 +159,7 @@ def _anniversaries(errors: Array, periods: Array, noise: SiteNoise, timetable: T
     weighted = noise.strongest * (rest - row_means(rest)[:, None]) / noise.own_sd[:, None] ** 2
     shocks = np.where(np.isfinite(errors).any(axis=0), row_means(weighted.T), np.nan)
     days = timetable.clock.step / DAY * timetable.repeat / len(timetable.open_ticks)
-    return find_anniversaries(shocks, periods, 1, days, errors)
+    return replace(find_anniversaries(shocks, periods, 1, days, errors), least_of_floor=_LEAST_OF_FLOOR)
 
 
 def _learn(
