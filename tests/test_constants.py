@@ -48,6 +48,7 @@ NO_CHOICE = {
         "Dice.from_coin": {53},
         "_as_uniform": {11, 53},
         "_walk": {4, 7},
+        "Fit.summary": {5},
         "DriftBound._bands": {3},
         "fit_outcomes": {3, 4},
         "JointSearch.__call__": {"FREE"},

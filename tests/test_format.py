@@ -9,7 +9,7 @@ import sys
 import tracemalloc
 import zlib
 from contextlib import closing
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import PurePosixPath
 
 import numpy as np
@@ -247,6 +247,8 @@ def test_an_older_design_no_longer_pools_its_aa_log(tmp_path):
     with pytest.warns(rsd.RsdWarning, match="corrects.*pooled the A/A log"):
         fit = sample.open().analyze()
     design, table = plan_days(arm=None, carryover="covariates", solver="greedy")[0], sample.open().table()
+    older = replace(design.engine.outcome_settings, least_lump=0.0)  # such a file makes no allowance for lumps
+    design.engine = replace(design.engine, outcome_settings=older)
     assert fit.ci == pytest.approx(design.estimate(table, "arm", "outcome", missing="drop").ci)
     assert fit.ate != pytest.approx(sample.expected["early estimates"]["shrinkage"][0])
 

@@ -105,6 +105,7 @@ class SizeModel:
     most_lopsided: float = 3.0  # treatment's largest relative excess over the rest's; noise alone seldom gives more
     smallness_cap: float = 1.5  # over the smallness at which weights turn negative; 2 overstated lumps more. 0 for none
     uneven_lift: float = 1.5  # in standard errors, to let the lift vary with size; 2 covered less. 0 for never
+    most_uneven_log_ratio: float = 1.0  # under a larger lift, the fitted sizes are too rough to show how it varies
     cap_rounds: int = 16  # of the search for that smallness; sizes that differ a thousandfold need over eight
 
     def could_apply(self, y: Array) -> Array:
@@ -197,6 +198,7 @@ class SizeModel:
         large_units = flat[..., 0] * _largeness(sizes.size)
         trend = first_coefficient(large_units, flat)
         weight = 1 - (self.uneven_lift * trend.se) ** 2 / (trend.mean**2 + 1e-300)
+        weight *= np.abs(sizes.log_ratio) < self.most_uneven_log_ratio
         if (weight <= 0).all():
             return fit
         uneven = _on_original_scale(first_coefficient(flat, large_units), sizes, units, level, self.widest_gap)
