@@ -264,3 +264,9 @@ def test_an_effect_on_the_largest_units_alone_is_kept():
     ate, _, low, high, _ = design.engine.estimate_runs(Runs(size, arms, y + effects * (arms > 0)), "shrinkage", 0.95)
     truth = effects.mean()
     assert ate.mean() == pytest.approx(truth, rel=0.15) and np.mean((low < truth) & (truth < high)) > 0.9
+
+
+def test_a_lump_that_the_fit_absorbed_stretches_the_limit_no_further_than_a_count_of_one():
+    effect = TMixture.single(np.zeros(1), np.ones(1), df=1e9)
+    one, absorbed = (allow_for_lumps(effect, np.array([[size]]), 0.95) for size in (1.0, 30.0))
+    assert absorbed == pytest.approx(one) and one[3, 0] == pytest.approx(4.665, abs=1e-3)

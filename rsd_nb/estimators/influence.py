@@ -79,9 +79,10 @@ def allow_for_lumps(effect: TMixture, lumps: Array, level: float) -> Array:
     if not lumps.any():
         return summary
     ate, se, low, high, p_value = summary
+    in_errors = lumps / np.maximum(se, np.linalg.norm(lumps, axis=1))[:, None]  # they hold at most all the variance
     limits = []
     for side, limit in ((-1, low), (1, high)):
-        growth = (np.maximum(side * lumps / se[:, None], 0) ** 3).sum(axis=1) / se  # c / s²
+        growth = (np.maximum(side * in_errors, 0) ** 3).sum(axis=1) / se  # c / s²
         reach = np.abs(limit - ate)
         shift = growth * reach**2 / 2
         limits.append(ate + side * (shift + np.hypot(shift, reach)))
