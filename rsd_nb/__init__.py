@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.8.0"
 
 if TYPE_CHECKING:
+    from .analysis.launch_results import LaunchEstimate as LaunchEstimate
     from .bandit.networks import Training as Training
     from .core.inputs import InputError as InputError
     from .core.inputs import RsdWarning as RsdWarning
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from .designs.design import Run as Run
     from .designs.sites.design import SiteDesign as SiteDesign
     from .designs.sites.planning import plan_sites as plan_sites
+    from .designs.sites.unplanned import analyze_launch as analyze_launch
     from .dynamic.actors import DayTraining as DayTraining
     from .estimators.results import Estimate as Estimate
     from .evaluation.comparison import compare as compare
@@ -42,12 +44,14 @@ _MODULES = {
     "designs.planning": ["plan"],
     "designs.days.planning": ["plan_dynamic"],
     "designs.sites.planning": ["plan_sites"],
+    "designs.sites.unplanned": ["analyze_launch"],
     "designs.units.design": ["Design"],
     "designs.arms.design": ["ArmsDesign"],
     "designs.days.design": ["DynamicDesign"],
     "designs.sites.design": ["SiteDesign"],
     "designs.design": ["Run"],
     "estimators.results": ["Estimate"],
+    "analysis.launch_results": ["LaunchEstimate"],
     "evaluation.comparison": ["compare", "plot_comparison"],
     "designs.loading": ["load"],
     "live.experiment": ["Experiment"],

@@ -57,7 +57,10 @@ class Mean:
         return noise.fit(self.limits(noise, level))
 
     def assumptions(self, noise: Noise) -> Iterable[str]:
-        return [*noise.effect_assumptions(), _UNMET, *self._stretch_notes(noise)]
+        yield from noise.effect_assumptions()
+        if not noise.is_of_the_treated:
+            yield _UNMET
+        yield from self._stretch_notes(noise)
 
     def _stretch_notes(self, noise: Noise) -> Iterable[str]:
         if noise.question.is_default and (ratio := level_ratio(noise, effect := self.effect(noise))[0]) != 1:
@@ -135,7 +138,9 @@ class Ratio(Mean):
         return noise.jackknifed_effect
 
     def assumptions(self, noise: Noise) -> Iterable[str]:
-        return [*super().assumptions(noise), "No few units hold most of the denominator."]
+        yield from super().assumptions(noise)
+        if not noise.is_of_the_treated:
+            yield "No few units hold most of the denominator."
 
 
 class RatioWithoutSpread(YesNo):

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from .checks import gap_warnings, lump_warning, passed_over_warning, site_fit_warnings
-from .noise import Noise, carryover_assumption, lag_check_assumption
+from .noise import NO_SPILLOVER, Noise, carryover_assumption, lag_check_assumption
 from .question import Runs
 from .refusals import refusal, too_few_schedules
 from .site_results import EachSite, SiteEstimate
@@ -213,9 +213,7 @@ class SitePanel(Noise):
             yield from lag_check_assumption(self, self.arms[self.shares > 0], self.estimator.carryover)
 
     def assumptions(self) -> Iterable[str]:
-        yield (
-            "Sites do not affect one another: no customer, driver or stock moves between them because of the treatment."
-        )
+        yield NO_SPILLOVER
         yield from self.comparison_assumptions()
         yield _METHODS[self.question.method]
         if self.question.is_default and self.may_have_outliers:

@@ -21,6 +21,9 @@ REFUSALS = {
         "With carryover='covariates' the arms move the covariates that decide later arms, so the design cannot be"
         " replayed on the recorded ones."
     ),
+    "randomization, at chosen sites": (
+        "The treated sites were named, or drawn among a few sets that overlap, so too little was left to chance."
+    ),
     "wls, within days": (
         "Weighted least squares takes the rows as independent, but with carryover='covariates' they are a day's"
         " intervals, which are not. The default method weighs them by the noise that it finds."

@@ -79,6 +79,11 @@ class UnswitchedPanel(SitePanel):
 
     def warnings(self) -> Iterable[str]:
         yield from super().warnings()
+        if self.question.is_default:
+            yield (
+                "This file keeps the estimator of versions before 0.8, whose interval is too narrow if the sites trend"
+                " apart. Check it with analyze_launch (rsd launch), on the history and the results together."
+            )
         moved = f"The untreated sites moved from their own past too, by {self.untreated_shift:.4g}."
         if self.contradiction is not None:
             yield (

@@ -52,6 +52,10 @@ def answer(design: "BaseDesign", observed: Observations, question: Question) -> 
     return fit.warned(notes)
 
 # %% ../../nbs/internals/designs/design.ipynb #972d955e
+def _name_of(values: Values | None) -> str | None:
+    return values if isinstance(values, str) else None
+
+
 class BaseDesign:
     """`engine`, `notices` and `habits` are the package's own, and may change in any release."""
 
@@ -169,6 +173,7 @@ class BaseDesign:
             weights=numbers(weights, "weights"),
             missing=missing,
             is_main=not is_other_ratio,
+            names=(_name_of(outcomes), _name_of(denominator)),
             batches=tuple(plan_batches(engine, 0, pinned_arms(engine, given, fixed), incomplete, together)),
         )
         fit = answer(self, observed, question).warned(undrawn_arm_warnings(engine, observed))

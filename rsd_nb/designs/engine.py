@@ -67,6 +67,7 @@ class Observations:
     received: Array | None = None  # the arms that the units really got
     missing: str = "raise"
     is_main: bool = True  # whether this is the outcome that was planned for
+    names: tuple[str | None, str | None] = (None, None)  # of the outcome and its denominator, if they are known
     batches: tuple[Batch, ...] = ()
     as_assigned: Array | None = None  # the coded units before any correction
 
@@ -183,10 +184,9 @@ class Engine(ABC):
         """The history's margins, from which to fill a unit's gaps."""
         raise InputError("A design of days needs every covariate, since they carry the effect. Give the missing value.")
 
-    @property
-    def takes_other_outcomes(self) -> bool:
-        """Whether it can estimate an outcome that it was not planned for."""
-        return True
+    def why_no_estimate(self, outcome: str) -> str | None:
+        """The reason, if it cannot estimate this outcome, which it was not planned for."""
+        return None
 
     def joint_search(self) -> JointSearch | None:
         """How it assigns several units at once; None if it cannot."""
@@ -205,6 +205,10 @@ class Engine(ABC):
     def schedule(self, coin: float, coded: Array) -> pd.DataFrame:
         """Every arm in advance, given the first coin and the units so far."""
         raise InputError("This design picks each arm as its unit arrives. Only a site design has a schedule.")
+
+    def shortlist(self, coin: float) -> pd.DataFrame | None:
+        """The best sets of sites to treat, if it chose among any. `drawn` marks that of this first coin."""
+        return None
 
     def column(self, role: str) -> str | None:
         """The history's column with this role."""

@@ -19,6 +19,7 @@ from .periods.engine import PeriodEngine
 from .records import from_record
 from .sites.design import SiteDesign
 from .sites.engine import SiteEngine
+from .sites.launch_engine import LaunchEngine
 from .units.design import Design
 from .units.engine import UnitEngine
 from ..features.sieves import BasisFunction
@@ -34,6 +35,7 @@ DESIGNS: dict[type[Engine], type[BaseDesign]] = {
     DayEngine: DynamicDesign,
     WholeDayEngine: DynamicDesign,
     SiteEngine: SiteDesign,
+    LaunchEngine: SiteDesign,
     ArmsEngine: ArmsDesign,
 }
 AnyDesign: TypeAlias = Design | DynamicDesign | SiteDesign

@@ -30,6 +30,8 @@ from .engine import Batch
 from .events import CovariateChange, Habits, IncompleteUnits, NamedOutcome, ReceivedArms
 from .periods.engine import PeriodEngine
 from .sites.engine import SiteEngine
+from .sites.launch_engine import LaunchEngine, Markets, PastColumn
+from .sites.market_search import MarketPool
 from .units.engine import UnitEngine
 from ..dynamic.baselines import NMDP, TMDP
 from ..dynamic.bound import PaperBound
@@ -39,6 +41,7 @@ from ..dynamic.retired import LinearNeymanDays, SamplingActors
 from ..dynamic.rules import DriftActors, DriftRule
 from ..estimators.day_effect import DayEstimator, DaySettings, Pilot
 from ..estimators.lasting_effect import OutlierSearch, PeriodEstimator, PeriodSettings
+from ..estimators.launch_settings import LaunchSettings
 from ..estimators.proportions import ScoreLimits
 from ..estimators.randomization import RandomizationTest
 from ..estimators.shrinkage import Shrinkage, ShrinkagePrior
@@ -155,6 +158,11 @@ CLASSES: dict[str, Any] = {
     "score_limits": ScoreLimits,
     "outlier_search": OutlierSearch,
     "anniversaries": Anniversaries,
+    "launch": LaunchEngine,
+    "launch_settings": LaunchSettings,
+    "market_pool": MarketPool,
+    "markets": Markets,
+    "past_column": PastColumn,
 }
 # The attribute of each field of the schema, where their names differ.
 _ATTRIBUTES = {

@@ -75,6 +75,21 @@ def _size_needed(best: pd.Series, smaller: list[pd.Series], noun: str) -> str:
     return f"For 80% it needs about {needed:,.0f} {noun} ({likely}){other}.{rough}"
 
 
+def _launch_needs(best: pd.Series, smaller: list[pd.Series]) -> str:
+    periods, sites, count = best.units_needed, best.sites_needed, best.treated_sites
+    if best.power >= 0.8 and smaller and np.isfinite(periods):
+        periods = _size_between(smaller[-1], best)
+    sizes = [(count, periods), (sites, best.n)]
+    ways = [
+        f"{sites:.0f} of the markets for {periods:.0f} periods"
+        for sites, periods in sizes
+        if np.isfinite(sites + periods)
+    ]
+    if not ways:
+        return "No size is advised: the rehearsals found none that reaches 80%, or the history cannot support one."
+    return f"For 80% it needs about {', or '.join(dict.fromkeys(ways))}. Compare again at that size to check it."
+
+
 def _doubt(row: pd.Series) -> float:
     """The half-width of a 90% range for the logarithm of the detectable effect."""
     return float(min(1.645 * row.detectable_se / row.detectable, 2)) if row.detectable > 0 else 0.0
@@ -90,13 +105,16 @@ def recommend(table: pd.DataFrame, noun: str, level: float) -> tuple[pd.Series |
         return None, f"No design is recommended: their intervals held {most}. Try more {noun}, or a longer history."
     best = next((row for row in choices if row.power >= 0.8), choices[-1])
     low, high = (_about(best.detectable * np.exp(side * _doubt(best))) for side in (-1, 1))
+    smaller = [row for row in choices if row.n < best.n]
     undercovers = best.coverage < level - 0.05
     sentences = [
         f"Use the design {best.design!r}, with the {'default' if best.estimator == 'shrinkage' else 'OLS'} estimator.",
         f"With {best.n} {noun}, the smallest effect it detects 80% of the time is about {_about(best.detectable)}",
         f"(likely {low} to {high}).",
         f"An effect of {show_number(best.effect)} is detected {best.power:.0%} of the time.",
-        _size_needed(best, [row for row in choices if row.n < best.n], noun),
+        _launch_needs(best, smaller)
+        if np.isfinite(best.get("treated_sites", np.nan))
+        else _size_needed(best, smaller, noun),
         _against_a_coin(best, table[table.n == best.n]),
         f"Take care: its intervals held only {best.coverage:.0%} of the time." if undercovers else "",
     ]

@@ -191,7 +191,8 @@ def compare(
     - `interval`: with `day`, says that the history is a log of days; `n` then counts days. For one column of
       timestamps, give it as `time`, with `days=True`.
     - `site`: with `time` and `outcome`, says that the history is a panel. `n` and `units_needed` then count periods,
-      `sites_needed` is added, and the default effect is half a site's noise from week to week.
+      `sites_needed` is added, and the default effect is half a site's noise from week to week. With `switch=False`
+      and `treat`, the coin picks that many sites at random, and effects are for the sites that the design would choose.
     - `together=True`: for units known in advance. It tries the designs "together", "rerandomization" and
       "gram-schmidt". With `treatments`, each figure is the mean over the treatments.
     - `outcome`: for a `World`, pass "y" to let the designs learn from simulated past outcomes.

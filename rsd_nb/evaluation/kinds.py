@@ -10,7 +10,8 @@ from dataclasses import dataclass
 from ..designs.days.planning import plan_dynamic
 from ..designs.design import BaseDesign
 from ..designs.planning import plan
-from ..designs.sites.planning import SiteOptions, plan_sites
+from ..designs.sites.options import LAUNCH_OPTIONS, SiteOptions
+from ..designs.sites.planning import plan_sites
 from .day_trials import DayTrialOptions, rehearse_days
 from .rehearsal import Rehearsal, Request
 from .site_trials import rehearse_sites
@@ -68,7 +69,7 @@ SITES = Kind(
     title="of sites",
     plan=plan_sites,
     marks=("site",),
-    own_arguments=("site", "time", "sites", "switch", "start", "week_ending", "denominator"),
+    own_arguments=("site", "time", "sites", "switch", "start", "week_ending", "denominator", *LAUNCH_OPTIONS),
     simulators=(),
     options=SiteOptions,
     rehearse=rehearse_sites,

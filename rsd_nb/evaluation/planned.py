@@ -36,7 +36,7 @@ def arguments_of(design: BaseDesign) -> tuple[int, dict[str, Any], dict[str, Any
         named["days"] = about.pop("model")
     if (clock := design.engine.period_clock) and clock.ends_weeks:
         named["week_ending"] = True
-    shared = (*_DEFAULTS, "carryover", "treatments", "shares", "sites")
+    shared = (*_DEFAULTS, "carryover", "treatments", "shares", "sites", "treat", "always", "exclude", "max_share")
     settings = {name: about[name] for name in shared if name in about and about[name] != _DEFAULTS.get(name)}
     return about.get("n_days", design.n), named, settings | design.engine.model_settings()
 
@@ -55,7 +55,8 @@ def history_for(design: BaseDesign, source: Source | Table) -> Table:
 
 def check_fit(planned: Engine, rival: Engine) -> Engine:
     """The planned engine, once it is seen to read this history as its rival does."""
-    if (type(planned), planned.n, planned.coder) != (type(rival), rival.n, rival.coder):
+    is_alike = type(planned) is type(rival) or planned.has_schedule and rival.has_schedule
+    if not is_alike or (planned.n, planned.coder) != (rival.n, rival.coder):
         raise InputError(
             "The planned design has another kind, size, covariates or levels than this comparison. Give the history"
             " that it was planned from, with the same --period and --aggregate if it had finer rows."

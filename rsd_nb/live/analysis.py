@@ -48,7 +48,12 @@ def _denominators(record: Record, name: str | None) -> Array | None:
 
 
 def _estimate(
-    record: Record, y: pd.Series, denominators: Array | None, question: Question, is_main: bool
+    record: Record,
+    y: pd.Series,
+    denominators: Array | None,
+    question: Question,
+    is_main: bool,
+    names: tuple[str | None, str | None],
 ) -> Estimate | Estimates:
     table, incomplete = record.filled(record.covariates)
     observed = Observations(
@@ -60,6 +65,7 @@ def _estimate(
         denominators=denominators,
         missing="drop",
         is_main=is_main,
+        names=names,
         batches=record.events.batches,
         as_assigned=record.as_assigned,
     )
@@ -74,14 +80,15 @@ class _Other(NamedTuple):
 
 def _other_outcomes(record: Record) -> Iterator[tuple[str, _Other]]:
     engine = record.design.engine
-    if DENOMINATOR in record.units and engine.takes_other_outcomes:
+    if DENOMINATOR in record.units and not engine.why_no_estimate(engine.column(DENOMINATOR) or DENOMINATOR):
         yield from ((engine.column(role) or role, _Other(role)) for role in ("outcome", DENOMINATOR))
     yield from ((named.name, _Other(named.name, named.denominator, named.planned)) for named in record.events.named)
 
 
 def _estimate_other(record: Record, name: str, other: _Other, question: Question) -> Estimate | Estimates:
     below = record.units.reindex(columns=[other.denominator]).iloc[:, 0].to_numpy() if other.denominator else None
-    fit = _estimate(record, record.units[other.label], below, question, is_main=False)
+    names = name, other.denominator and (record.design.engine.column(other.denominator) or other.denominator)
+    fit = _estimate(record, record.units[other.label], below, question, is_main=False, names=names)
     unplanned = f"The outcome {name!r} is unplanned: it was named after the start. Take it as a lead, not a finding."
     return fit if other.planned else fit.warned([unplanned])
 
@@ -94,7 +101,14 @@ def _estimate_main(record: Record, question: Question, denominator: str | None) 
     denominators, planned = _denominators(record, denominator), engine.column(DENOMINATOR)
     is_as_planned = denominator is None or planned is None or bool(find_name([planned, DENOMINATOR], denominator))
     try:
-        fit = _estimate(record, record.units.outcome, denominators, question, is_main=is_as_planned)
+        fit = _estimate(
+            record,
+            record.units.outcome,
+            denominators,
+            question,
+            is_main=is_as_planned,
+            names=(engine.column("outcome"), denominator),
+        )
     except InputError as error:
         raise InputError(str(error) if record.finished else f"{progress} {error}") from None
     if record.awaiting and engine.is_complete(record.coded):

@@ -43,6 +43,14 @@ def _shares(text: str) -> list[float]:
     return list(map(float, _names(text)))
 
 
+def _count_or_names(text: str) -> int | list[str]:
+    return int(text) if re.fullmatch(r"-?(0|[1-9]\d*)", text) else _names(text)
+
+
+def _fraction(text: str) -> float:
+    return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+
+
 def _carryover(text: str) -> int | str:
     return int(text) if re.fullmatch(r"-?\d+", text) else text
 
@@ -55,6 +63,25 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", help="a code page, such as cp1250")
     group.add_argument("--sheet", help="the sheet of a workbook, or the number of a table in a text file")
     group.add_argument("--keep", type=_names, default=[], metavar="A,B", help="labels such as NA that are not missing")
+
+
+def _add_finer_rows(parser: argparse.ArgumentParser) -> None:
+    finer = parser.add_argument_group("rows finer than the period (with --time)")
+    finer.add_argument("--period", metavar="LENGTH", help="hour, day, week, month, or a part of a day such as 4h")
+    finer.add_argument("--aggregate", choices=["sum", "mean"], help="of the outcome; covariates are averaged")
+    finer.add_argument("--week-start", metavar="DAY", help="such as sunday (default: monday)")
+    finer.add_argument("--absent", choices=["zero", "unknown"], help=_ABSENT)
+
+
+def _add_markets(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("launches (with --site and --no-switch)").add_argument
+    add("--treat", type=_count_or_names, metavar="K", help="how many sites to treat, or their names (default: half)")
+    add("--always", type=_names, metavar="A,B", help="sites that must be among the treated")
+    add("--never", type=_names, metavar="A,B", help="sites that may only be controls")
+    add("--exclude", type=_names, metavar="A,B", help="sites that are neither treated nor controls")
+    add(
+        "--max-share", type=_fraction, metavar="Q", help="the treated sites' largest share of the outcome, such as 0.15"
+    )
 
 
 def _add_design(parser: argparse.ArgumentParser, size_type: Callable[[str], Any] = int) -> None:
@@ -89,11 +116,7 @@ def _add_design(parser: argparse.ArgumentParser, size_type: Callable[[str], Any]
     add("--seed", type=int, help="seeds the training and the arms; without it the arms' seed is drawn afresh")
     add("--device", help="the torch device for training (default: cpu)")
     add("--quiet", action="store_true", help="draw no progress bar")
-    finer = parser.add_argument_group("rows finer than the period (with --time)")
-    finer.add_argument("--period", metavar="LENGTH", help="hour, day, week, month, or a part of a day such as 4h")
-    finer.add_argument("--aggregate", choices=["sum", "mean"], help="of the outcome; covariates are averaged")
-    finer.add_argument("--week-start", metavar="DAY", help="such as sunday (default: monday)")
-    finer.add_argument("--absent", choices=["zero", "unknown"], help=_ABSENT)
+    _add_finer_rows(parser)
     sites = parser.add_argument_group("designs of sites (with --time and --outcome)")
     sites.add_argument("--site", metavar="COLUMN", help="the site column of a table of sites by periods")
     sites.add_argument("--sites", type=_names, metavar="A,B", help="those that take part; the rest are controls")
@@ -103,6 +126,7 @@ def _add_design(parser: argparse.ArgumentParser, size_type: Callable[[str], Any]
     sites.add_argument(
         "--start", metavar="TIME", help="a time in the first period, such as 2025-03-03 (default: the first unit's)"
     )
+    _add_markets(parser)
     days = parser.add_argument_group("designs of days")
     days.add_argument("--day", metavar="COLUMN", help="the log's day column (default: day)")
     days.add_argument("--interval", metavar="COLUMN", help="the log's interval column")
@@ -162,6 +186,7 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
         "stores.csv --together --unit-column store --treatments small,large -o trial.rsd",
         "log.csv --days 28 --day date --interval hour -o trial.rsd",
         "stores.csv --units 28 --site store --time date --outcome sales --carryover 0 -o trial.rsd",
+        "cities.csv --units 8 --site city --time week --outcome sales --no-switch --treat 4 -o launch.rsd",
     )
     _add_design(sub)
     sub.add_argument("--solver", default="dp", help="dp (the default), greedy, or a baseline such as coin")
@@ -187,6 +212,35 @@ def _add_planning_commands(command: Callable[..., Any]) -> None:
     sub.add_argument("--plot", metavar="FILE", help="draw the errors, or for several sizes the power")
 
 # %% ../../nbs/internals/live/cli.ipynb #d8a76906
+def _add_launch_command(command: Callable[..., Any]) -> None:
+    sub = command(
+        "launch",
+        "estimate what a launch at some sites did, without a plan",
+        "sales.csv --site city --time week --outcome sales --treated Denver,Austin --start 2025-03-03",
+    )
+    add = sub.add_argument
+    add("history", metavar="panel", help=f"every site's rows, before the start and after it: {_FORMATS}")
+    add("--site", default="site", metavar="COLUMN", help="default: site")
+    add("--time", default="date", metavar="COLUMN", help="default: date")
+    add("--outcome", type=_names, default=["outcome"], metavar="A,B", help="the main one first (default: outcome)")
+    add("--treated", type=_names, required=True, metavar="A,B", help="the sites that got the launch")
+    add("--start", required=True, metavar="TIME", help="a time in its first period")
+    add("--end", metavar="TIME", help="a time in its last period (default: the table's last)")
+    add("--exclude", type=_names, metavar="A,B", help="sites that are not even controls")
+    add("--denominator", metavar="COLUMN", help="the lower part of a ratio, such as visits in orders per visit")
+    add("--spend", type=float, metavar="AMOUNT", help="all that the launch cost, for the return on it")
+    add("--covariates", type=_names, metavar="A,B", help="columns that the launch cannot affect")
+    add("--categorical", type=_names, metavar="A,B", help="those of them whose numbers are labels")
+    add("--carryover", type=int, metavar="K", help="periods that the effect takes to build up (default: 0)")
+    add("--week-ending", action="store_const", const=True, help="weekly dates are the ends of their weeks")
+    add("--method", choices=["shrinkage", "ols"], help="ols is the difference in differences (default: shrinkage)")
+    add("--level", type=float, help="of the interval (default: 0.95)")
+    add("--simultaneous", action="store_true", help="make the intervals of all outcomes hold at once")
+    add("--report", metavar="FILE", help="write an HTML report")
+    _add_finer_rows(sub)
+    _add_reading(sub)
+
+
 def _add_running_commands(command: Callable[..., Any]) -> None:
     sub = command(
         "assign", "store a unit's arm, then print it", "trial.rsd day1 temp=0.31 hum=0.62", "trial.rsd --from units.csv"
@@ -246,6 +300,7 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     )
     sub.add_argument("--simultaneous", action="store_true", help="make all the intervals hold at once")
     sub.add_argument("--outcome", metavar="NAME", help="show only this further outcome")
+    sub.add_argument("--spend", type=float, metavar="AMOUNT", help="all that a launch cost, for the return on it")
     sub.add_argument("--report", metavar="FILE", help="write an HTML report")
     command("audit", "replay the record and confirm every arm", "trial.rsd")
 
@@ -265,6 +320,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_planning_commands(partial(_add_command, commands))
     _add_running_commands(partial(_add_running_command, commands))
+    _add_launch_command(partial(_add_command, commands))
     return parser
 
 # %% ../../nbs/internals/live/cli.ipynb #6256cfb6
@@ -272,6 +328,7 @@ _HOMES = {
     "plan_commands": ("demo", "check", "plan", "compare"),
     "record_commands": ("assign", "correct", "outcome", "record"),
     "result_commands": ("status", "export", "schedule", "analyze", "audit"),
+    "launch_command": ("launch",),
 }
 _SIZED_BY = ("units", "days", "design")
 

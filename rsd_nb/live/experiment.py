@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.question import Method, Population, Question
-from ..analysis.refusals import REFUSALS
 from ..core.display import settings_html
 from ..core.inputs import InputError, as_names, warn, warn_all
 from ..designs.arrivals import Values, pinned_arms, single_unit
@@ -128,8 +127,7 @@ class Experiment:
         For a ratio, `denominator` names another of the experiment's outcomes.
         """
         named = self._file.add_outcome(name, denominator)
-        if not self.design.engine.takes_other_outcomes:
-            reason = REFUSALS["another outcome, with switch=False"]
+        if reason := self.design.engine.why_no_estimate(name):
             warn(f"The outcome {name!r} can be recorded, but will have no estimate. {reason}")
         return named.planned
 

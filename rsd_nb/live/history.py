@@ -31,6 +31,8 @@ def _gathered(args: Namespace, table: Table, roles: dict[str, str | None]) -> Ta
             "Finer rows need --time, --period, and --aggregate to say whether to sum or average the outcome."
         )
     sums = [name for name in (roles["outcome"], roles["denominator"]) if name and args.aggregate == "sum"]
+    if roles["site"] and args.aggregate == "sum":  # a launch compares its further outcomes with their past
+        sums += [name for name in getattr(args, "guardrails", []) if table.has(name) and name not in sums]
     week_start = weekday_number(args.week_start or "monday")
     table = gather_history(table, time, args.period, sums, roles["site"], week_start, args.absent, ask=True)
     assert table.gathering
@@ -47,12 +49,16 @@ def read_history(args: Namespace, design: BaseDesign | None = None) -> Table:
         roles = {role: name or design.engine.column(role) for role, name in roles.items()}
         labels, usual = [*labels, *design.engine.coder.categorical], design.habits.reading
     table = read_file(args.history, reading_options(args), usual, [name for name in labels if name])
+    if isinstance(args.outcome, list):
+        roles["outcome"], *args.guardrails = rejoin(args.outcome, table.names) or ["outcome"]
+        args.outcome = roles["outcome"]
     if roles["site"] is not None:
         table = as_long(table, roles["site"], roles["time"] or "date", roles["outcome"] or "outcome")
     for option in given(args, "covariates", "categorical"):
         setattr(args, option, rejoin(getattr(args, option), table.names))
-    if args.sites and (sites := table.get(roles["site"])) is not None:
-        args.sites = rejoin(args.sites, sites.labels("site").names)
+    for option in ("sites", "treat", "treated", "always", "never", "exclude"):
+        if isinstance(names := getattr(args, option, None), list) and (sites := table.get(roles["site"])) is not None:
+            setattr(args, option, rejoin(names, sites.labels("site").names))
     return _gathered(args, table, roles)
 
 # %% ../../nbs/internals/live/history.ipynb #2f1961a4

@@ -9,16 +9,21 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from ..core.coins import coins
+from ..core.display import plain_text
 from ..core.inputs import InputError, warn
 from ..designs.design import BaseDesign
 from ..designs.loading import load
 from ..designs.periods.planning import CANNOT_CHECK
+from ..estimators.results import show_number
 from ..evaluation.comparison import compare
 from ..evaluation.kinds import KINDS, Kind, kind_of
 from ..evaluation.planned import arguments_of
 from .console import as_lines, flags, given, reading_options, show, show_arms
 from .demo import demo, format_advice
-from .experiment import Experiment
+from .experiment import Experiment, read_record
 from .history import check_listed_once, listed_units, numbered, read_history
 from .text import check_output
 from .window import first_span
@@ -103,7 +108,27 @@ def _first_period(design: BaseDesign) -> dict[str, str]:
     return {"first_period": clock.extent(span[0]) + condition}
 
 
-def _understood(args: Namespace, design: BaseDesign, rows: int) -> str:
+_SETS_SHOWN = 6
+
+
+def _markets_text(markets: pd.DataFrame) -> str:
+    shown = markets[markets.drawn | (markets.index < _SETS_SHOWN)]
+    table = {
+        "": shown.drawn.map({True: "drawn", False: ""}),
+        "share": shown.share.map("{:.1%}".format),
+        "detectable": shown.detectable.map(show_number),
+        "as a lift": shown.detectable_lift.map("{:.1%}".format),
+        "sites": shown.sites.map(plain_text),
+    }
+    treated = ", ".join(map(str, markets.sites[markets.drawn].item()))
+    return (
+        f"Treat {treated}\nThe effect will be these sites' own. The best sets, and roughly the effect on one site\n"
+        "in one period that each finds 80% of the time:\n"
+        + pd.DataFrame(table).replace(["nan", "nan%"], "-").to_string(index=False)
+    )
+
+
+def _understood(args: Namespace, design: BaseDesign, rows: int, markets: pd.DataFrame | None) -> str:
     """What was read, what was planned, and the commands that come next."""
     engine, about, path = design.engine, design.describe(), shlex.quote(args.output)
     roles = {column.role: column.name for column in engine.columns if column.role != "covariate"}
@@ -121,6 +146,8 @@ def _understood(args: Namespace, design: BaseDesign, rows: int) -> str:
     planned = f"Planned {args.output}\n{as_lines(settings)}"
     if about.get("checks_carryover") is False:
         planned += f"\n{CANNOT_CHECK}"
+    if markets is not None:
+        planned += f"\n\n{_markets_text(markets)}"
     return f"{planned}\n\nFrom {args.history}\n{as_lines(read)}\n\nNext{following}"
 
 
@@ -157,8 +184,14 @@ def run_plan(args: Namespace) -> None:
     if args.together:
         return _plan_together(args, history, kind, size, arguments)
     design = kind.plan(history, size, solver=args.solver, **arguments)
-    Experiment.create(args.output, design, args.seed, guardrails=args.guardrails)
-    show(args, design.describe() | _first_period(design), _understood(args, design, len(history)))
+    experiment = Experiment.create(args.output, design, args.seed, guardrails=args.guardrails)
+    about, markets = (
+        design.describe() | _first_period(design),
+        design.engine.shortlist(coins(read_record(experiment).seed, 1)[0]),
+    )
+    if markets is not None:
+        about |= {"treated": markets.sites[markets.drawn].item(), "markets": markets.to_dict("records")}
+    show(args, about, _understood(args, design, len(history), markets))
 
 
 def run_compare(args: Namespace) -> None:

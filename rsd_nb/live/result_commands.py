@@ -10,7 +10,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from ..analysis.launch_results import LaunchEstimate
 from ..analysis.question import Question
+from ..core.inputs import InputError
 from .analysis import analyze_record
 from .console import as_json, as_lines, show
 from .experiment import Experiment, read_record
@@ -48,6 +50,10 @@ def run_analyze(args: Namespace) -> None:
         method=args.method, level=args.level, population=args.population, simultaneous=args.simultaneous
     )
     fit = analyze_record(record, question, args.denominator, args.outcome)
+    if args.spend is not None:
+        if not isinstance(fit, LaunchEstimate):
+            raise InputError("--spend is for a launch, whose total effect it divides.")
+        fit = fit.with_spend(args.spend)
     if args.report:
         write_output(args.report, report_page(Path(args.experiment).stem, record, fit, args.outcome))
     show(args, fit.to_dict() | {"finished": record.finished}, fit)

@@ -16,7 +16,7 @@ from ...core.inputs import InputError, check_seed
 from ...core.threads import one_thread
 from ..arrivals import Values, units_table
 from ..design import BaseDesign
-from .engine import SiteEngine
+from .scheduled import ScheduledSites
 from ...tables.files import Source
 
 # %% ../../../nbs/internals/designs/sites/design.ipynb #dd2c74f3
@@ -25,10 +25,10 @@ class SiteDesign(BaseDesign):
 
     `estimate` gives the mean effect on one period of one site that takes part. It takes rows in any order, controls
     included, and leaves out absent ones. The result's `by_site` is a table of each site's own effect, whose intervals
-    hold one at a time.
+    hold one at a time. With `switch=False` the result is that of `analyze_launch`.
     """
 
-    engine: SiteEngine
+    engine: ScheduledSites
 
     @property
     def n(self) -> int:
@@ -41,6 +41,17 @@ class SiteDesign(BaseDesign):
         The same seed gives the same arms in `allocate`, `start` and an experiment file.
         """
         return self.engine.schedule(coins(check_seed(seed), 1)[0], np.empty((0, 2)))
+
+    def markets(self, seed: int | None = None) -> pd.DataFrame:
+        """The best sets of a launch with `treat`, best first: their `sites` and their `share` of the outcome.
+
+        `detectable` is the effect on one site and period that is found 80% of the time, and `detectable_lift` is that
+        over the sites' mean. Both are rough; `compare` rehearses them. `chance` is that of being drawn. With a `seed`,
+        `drawn` marks the set that it treats.
+        """
+        if (shortlist := self.engine.shortlist(coins(check_seed(seed), 1)[0])) is None:
+            raise InputError("This design chose no markets. Plan with switch=False and treat.")
+        return shortlist if seed is not None else shortlist.drop(columns="drawn")
 
     @one_thread
     def allocate(

@@ -9,55 +9,27 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...analysis.join import Trial
 from ...analysis.noise import OutcomeSettings
 from ...analysis.panel import SitePanel
 from ...analysis.question import Question, Runs
-from ...analysis.refusals import refusal
+from ...analysis.refusals import REFUSALS, refusal
 from ...analysis.unswitched import UnswitchedPanel
-from ...bandit.allocation import Tally
-from ...core.arrays import Array
-from ...core.inputs import InputError
-from ..engine import Engine, Observations, Places
-from ..observations import ratio_notes, unfinished
-from .grid import after_past, as_grid, other_schedules, read_site_rows, without_treated_controls
+from ..engine import Observations
+from ..observations import ratio_notes
+from .grid import after_past, as_grid, other_schedules, without_treated_controls
+from .scheduled import ScheduledSites
 from ...estimators.site_intervals import SiteEstimator
-from ...features.coding import ColumnRole
-from ...features.panel import FEWEST_PERIODS, Panel, PanelCoder
 from ...features.sieves import Margins
-from ...schedules.pools import SiteRule
 from ...schedules.search import can_check
-from ...tables.clock import Clock
-from ...tables.table import Table
 
 # %% ../../../nbs/internals/designs/sites/engine.ipynb #8e1bc66c
-@dataclass(frozen=True, eq=False)
-class SiteEngine(Engine):
-    solver: str
-    columns: tuple[ColumnRole, ...]
-    panel_coder: PanelCoder
-    periods: int
-    start: int | None  # the number of the first period, if it was planned
-    taking_part: tuple[int, ...]
-    rule: SiteRule
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SiteEngine(ScheduledSites):
     estimator: SiteEstimator
-    past: Panel | None  # what sites that do not switch are compared with
     of_totals: SiteEstimator | None = None  # for the ratio of the totals; `estimator` is for each site's own ratio
     outcome_settings: OutcomeSettings = OutcomeSettings()
-
-    @property
-    def coder(self) -> PanelCoder:
-        return self.panel_coder
-
-    @property
-    def n(self) -> int:
-        return self.periods * len(self.takes_part)
-
-    @cached_property
-    def takes_part(self) -> Array:
-        return np.isin(np.arange(len(self.coder.site_names)), self.taking_part)
 
     @cached_property
     def checks_carryover(self) -> bool:
@@ -65,134 +37,18 @@ class SiteEngine(Engine):
         draws, limit = map(self.rule.draw, np.linspace(0, 1, 8, endpoint=False)), self.outcome_settings.most_inflation
         return self.estimator.switch and all(can_check(arms, self.estimator.carryover, limit) for arms in draws)
 
-    def describe(self) -> dict[str, Any]:
-        return {
-            "n": self.periods,
-            "periods": self.periods,
-            "start": None if self.start is None else self.coder.timetable.labels(np.array([self.start]))[0],
-            "solver": self.solver,
-            "sites": self.coder.sites[self.takes_part].tolist(),
-            "controls": self.coder.sites[~self.takes_part].tolist(),
-            "covariates": list(self.coder.covariates.names),
-            "switch": self.estimator.switch,
-            "carryover": self.estimator.carryover,
-            **({"checks_carryover": self.checks_carryover} if self.estimator.switch else {}),
-            "schedules": self.rule.count if np.isfinite(self.rule.count) else "any",
-        }
+    def own_settings(self) -> dict[str, Any]:
+        settings = {"switch": self.estimator.switch, "carryover": self.estimator.carryover}
+        return settings | ({"checks_carryover": self.checks_carryover} if self.estimator.switch else {})
 
     def model_settings(self) -> dict[str, Any]:
         return {"nu2": self.estimator.covariates.nu2}
 
-    def arms(self, coin: float) -> Array:
-        """(sites, periods), with the controls."""
-        arms = -np.ones((len(self.takes_part), self.periods))
-        arms[self.takes_part] = self.rule.draw(coin)
-        return arms
-
-    def first_period(self, coded: Array) -> int:
-        return int(coded[:, 1].min()) if self.start is None else self.start
-
-    def is_complete(self, coded: Array) -> bool:
-        """Whether the last period was reached; a site may lack any period."""
-        return bool(len(coded)) and coded[:, 1].max() - self.first_period(coded) + 1 == self.periods
-
-    def schedule(self, coin: float, coded: Array) -> pd.DataFrame:
-        periods, sites = np.divmod(np.arange(self.n), len(self.takes_part))
-        table = pd.DataFrame({"period": periods + 1, "site": self.coder.sites[sites]})
-        table["arm"] = self.arms(coin)[sites, periods].astype(int)
-        if len(coded) or self.start is not None:
-            name = f"{self.time_column} (time)" if self.time_column in table else self.time_column
-            table[name] = self.coder.timetable.times(self.first_period(coded) + np.arange(self.periods))[periods]
-        return table
-
-    @property
-    def has_schedule(self) -> bool:
-        return True
-
-    @property
-    def period_clock(self) -> Clock:
-        return self.coder.clock
-
-    @property
-    def time_column(self) -> str:
-        return self.coder.names[1]
-
-    @property
-    def place_columns(self) -> tuple[str, ...]:
-        return self.coder.names[:2]
-
-    def places(self, table: Table) -> Places:
-        sites = table.column(self.coder.names[0], "site column").levels(self.coder.levels[0])
-        instants = table.column(self.time_column, "time column").instants(self.period_clock.dated)
-        return Places(sites, self.period_clock.ticks_of(instants), self.period_clock.hourly(instants))
-
-    def taken_places(self, tally: Tally) -> Places:
-        sites, places = np.nonzero(tally.memory["assigned_cells"])
-        ticks = self.coder.timetable.ticks(int(tally.memory["first_period"][0]) + np.arange(self.periods))
-        return Places(sites, ticks[places].astype(float), np.full(len(sites), np.nan))
-
-    def span(self, first: int | None) -> tuple[int, int] | None:
-        timetable, start = self.coder.timetable, self.start
-        if start is None and first is not None:
-            start = int(np.nanmin(timetable.periods(first + np.arange(timetable.repeat))))
-        if start is None:
-            return None
-        first, last = timetable.ticks(np.array([start, start + self.periods - 1])).tolist()
-        return first, last
-
-    def open_ticks(self, first: int, last: int) -> Array:
-        ticks = np.arange(first, last + 1)
-        return ticks[np.isfinite(self.coder.timetable.periods(ticks))]
-
-    def unit_names(self, table: Table) -> list[str]:
-        cells = self.coder.cells(table)
-        times = self.coder.timetable.labels(cells[:, 1])
-        return [f"{self.coder.site_names[int(site)]} {time}" for site, time in zip(cells[:, 0], times, strict=True)]
-
     def gap_margins(self) -> Margins:
         return self.estimator.covariates.space.margins
 
-    @property
-    def takes_other_outcomes(self) -> bool:
-        return self.past is None
-
-    def _places(self, coded: Array, first: int) -> tuple[Array, Array]:
-        """Each row's site, and its period within the experiment."""
-        places = (coded[:, 1] - first).astype(int)
-        if (outside := (places < 0) | (places >= self.periods)).any():
-            span = " to ".join(self.coder.timetable.labels(np.array([first, first + self.periods - 1])))
-            raise InputError(
-                f"The experiment has {self.periods} periods, from {span}, so {self.coder.cell_names(coded[outside])}"
-                " has no place. Leave out such rows."
-            )
-        return coded[:, 0].astype(int), places
-
-    def assign(self, tally: Tally | None, coded: Array, coins: Array) -> tuple[Array, Tally]:
-        if tally is None:
-            memory = {
-                "first_coin": coins[:1],
-                "first_period": np.array([self.first_period(coded)], float),
-                "assigned_cells": np.zeros((len(self.takes_part), self.periods)),
-            }
-            tally = Tally(0, np.zeros(1), np.zeros(1), memory)
-        places = self._places(coded, int(tally.memory["first_period"][0]))
-        assigned = tally.memory["assigned_cells"].copy()
-        if (again := (assigned[places] > 0) | pd.DataFrame(coded[:, :2]).duplicated().to_numpy()).any():
-            raise InputError(f"There is already a unit for {self.coder.cell_names(coded[again])}. Use its name again.")
-        assigned[places] = 1
-        arms, memory = self.arms(tally.memory["first_coin"][0])[places], tally.memory | {"assigned_cells": assigned}
-        return arms, Tally(tally.step + len(arms), tally.treated + (arms > 0).sum(), arms[-1:], memory)
-
-    def allocate(self, coded: Array, coins: Array) -> Array:
-        """Rows of one site and period get the same arm."""
-        return self.arms(coins[0])[self._places(coded, self.first_period(coded))]
-
-    def nearest_arms(self, coded: Array, arms: Array) -> Array:
-        places, given = self._places(coded, self.first_period(coded)), np.zeros((len(self.takes_part), self.periods))
-        given[places] = arms
-        nearest = -np.ones(given.shape)
-        nearest[self.takes_part] = self.rule.nearest(given[self.takes_part])
-        return nearest[places]
+    def why_no_estimate(self, outcome: str) -> str | None:
+        return None if self.past is None else REFUSALS["another outcome, with switch=False"]
 
     def noise(self, runs: Runs, question: Question) -> SitePanel:
         """A run starts with its own past, if sites do not switch."""
@@ -208,34 +64,10 @@ class SiteEngine(Engine):
             before=runs.y.shape[-1] - self.periods,
         )
 
-    def _past_before(self, first: int) -> tuple[Panel, list[str]]:
-        assert self.past is not None
-        past = self.past.take(self.past.periods < first)
-        if len(past.periods) < min(FEWEST_PERIODS, len(self.past.periods)):
-            last = self.coder.timetable.labels(self.past.periods[-1:])[0]
-            raise InputError(
-                f"With switch=False each site is compared with the history, which runs to {last}, so the experiment"
-                " must come after it. Plan from a history that ends before the start."
-            )
-        gap = first - past.periods[-1] - 1
-        stale = (
-            f"The history ends {gap} periods before the experiment, so the sites may have drifted apart. The interval"
-            " allows only for drift like the history's."
-        )
-        return past, [stale] if gap > self.periods else []
-
     def trial(self, observed: Observations, question: Question) -> Trial:
-        rows, notes = read_site_rows(self.coder, observed, question)
-        first = self.first_period(rows.coded)
-        sites, places = self._places(rows.coded, first)
-        if (wrong := (rows.arms > 0) & ~self.takes_part[sites]).any():
-            cells = self.coder.cell_names(rows.coded[wrong])
-            raise InputError(f"A control is never treated, but the arm is +1 for {cells}. Give that as received.")
-        if not self.is_complete(rows.coded):
-            notes.append(unfinished(places.max() + 1, self.periods, "periods"))
-
+        rows, first, notes = self.read_rows(observed, question)
         if not observed.is_main or (observed.denominators is None) != (self.column("denominator") is None):
-            if not self.takes_other_outcomes:
+            if self.past is not None:
                 raise refusal("another outcome, with switch=False", "Plan with this outcome and denominator.")
             notes += ratio_notes(self, observed)
             cause = "the history describes the main outcome alone, as it was planned"
@@ -249,11 +81,7 @@ class SiteEngine(Engine):
         run, spoilt = without_treated_controls(run, self.takes_part, self.estimator.carryover)
         notes += spoilt
         if self.past is not None:
-            past, stale = self._past_before(first)
+            past, stale = self.past_before(first)
             run, before, notes = after_past(run, past), len(past.periods), notes + stale
         noise = replace(self.noise(run, question), before=before)
-        return Trial(noise, notes, partial(other_schedules, self.rule, noise))
-
-    def balanced_columns(self, coded: Array) -> tuple[Array, Array]:
-        """Nothing is balanced as units arrive."""
-        return coded[:, :0], coded[:, :0]
+        return Trial(noise, notes, partial(other_schedules, self.rule, self.takes_part, noise))

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...analysis.launch import LaunchPanel
 from ...analysis.panel import SitePanel
 from ...analysis.question import Question, Runs
 from ...analysis.refusals import too_few_schedules
@@ -59,21 +60,22 @@ def without_treated_controls(run: Runs, taking_part: Array, carryover: int) -> t
     return run._replace(y=np.where(spoilt, np.nan, run.y)), [note]
 
 
-def after_past(run: Runs, past: Panel) -> Runs:
-    """A ratio's past is stored as rates, so its denominators are 1."""
+def after_past(run: Runs, past: Panel, denominators: Array | None = None) -> Runs:
+    """Without the past's `denominators`, a ratio's past is taken to hold rates."""
     assert run.ticks is not None
     ones = np.ones((1, *past.y.shape))
+    below = ones if denominators is None else denominators[None]
     return Runs(
         coded=np.concatenate([past.covariates[None], run.coded], axis=2),
         arms=np.dstack([-ones, run.arms]),
         y=np.dstack([past.y[None], run.y]),
         ticks=np.hstack([past.periods[None], run.ticks]),
-        denominators=None if run.denominators is None else np.dstack([ones, run.denominators]),
+        denominators=None if run.denominators is None else np.dstack([below, run.denominators]),
         received=None if run.received is None else np.dstack([-ones, run.received]),
     )
 
 # %% ../../../nbs/internals/designs/sites/grid.ipynb #b653b322
-def other_schedules(rule: SiteRule, noise: SitePanel) -> Iterator[Array]:
+def other_schedules(rule: SiteRule, takes_part: Array, noise: SitePanel | LaunchPanel) -> Iterator[Array]:
     question, is_listed = noise.question, np.isfinite(rule.count)
     replays, seed = check_count("replays", question.replays, 19, 10**6), check_count("seed", question.seed, 0)
     if rule.count < 2 / (1 - question.outcome_level) - 1e-6:
@@ -81,7 +83,7 @@ def other_schedules(rule: SiteRule, noise: SitePanel) -> Iterator[Array]:
     known, must_find = np.isfinite(noise.panel.y), is_listed
     for coin in (np.arange(rule.count) + 0.5) / rule.count if is_listed else coins(seed, replays):
         arms = noise.arms.copy()
-        arms[noise.shares > 0, noise.before :] = rule.draw(coin)[:, : noise.during.shape[1]]
+        arms[takes_part, noise.before :] = rule.draw(coin)[:, : noise.during.shape[1]]
         if must_find and (arms == noise.arms)[known].all():
             must_find = False
         else:
