@@ -33,9 +33,11 @@ html_show_copyright = html_show_sourcelink = html_copy_source = False
 CONTENTS = {
     "Using the package": [
         f"guides/{name}"
-        for name in "choosing_a_design run_an_experiment lists_and_arms several_sites from_a_raw_export".split()
-    ]
-    + ["guides/inputs_and_files", "guides/file_format", "guides/use_from_another_project", "guides/reference"],
+        for name in (
+            "choosing_a_design run_an_experiment lists_and_arms several_sites launches from_a_raw_export "
+            "inputs_and_files file_format use_from_another_project reference"
+        ).split()
+    ],
     "The paper": ["guides/paper_map", "guides/notation", "[0-9]*"],
     "Beyond the paper": ["beyond/*"],
     "Development": ["guides/contributing", "internals/index"],

@@ -60,9 +60,10 @@ DAY_VARIANTS = {
 SITE_VARIANTS = {
     "dp": {"covariates": ["temp", "area"]},
     "controls": {"sites": ["B", "D"], "carryover": 1},
-    "fixed": {"switch": False, "covariates": ["temp"]},
+    "launch-halves-0.8": {"switch": False, "covariates": ["temp"]},
+    "launch-chosen-0.8": {"switch": False, "treat": 2, "exclude": ["E"], "max_share": 0.6},
     "coin": {"solver": "coin"},
-    "split": {"solver": "split"},
+    "launch-split-0.8": {"solver": "split"},
     "ratio-0.6": {"denominator": "visits"},
     "lag-0.7": {"carryover": 1},
 }

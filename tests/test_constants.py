@@ -69,7 +69,7 @@ NO_CHOICE = {
         "RegressionEngine.redraw": {"_REPLAYS_AT_ONCE", 10, 8},
         "UnitEngine.nearest_arms": {"_MOST_REPLAYED"},
         "other_schedules": {10, 6},
-        "SiteEngine._past_before": {"FEWEST_PERIODS"},
+        "ScheduledSites.past_before": {"FEWEST_PERIODS"},
     },
     "a default, in place of which the user's value or the file's is passed": {
         "BaseDesign.estimate": {0.95, 1999},
@@ -176,7 +176,7 @@ def test_no_constant_that_decides_arms_or_intervals_is_outside_the_file(tmp_path
             trial, started = sample.open(), sample.expected["started"]
             carry_on(trial, sample.units, started, started + 3)
             trial.audit()
-            if "0.6" in name or not name.startswith(("sites", "days-dp")):
+            if "0.6" in name or "launch" in name or not name.startswith(("sites", "days-dp")):
                 estimates(trial)
         for name in ("units-even-share", "units-arms-0.6", "days-dp-rank", "sites-fixed", "sites-ratio-0.6"):
             answers(name, tmp_path)

@@ -51,7 +51,7 @@ def test_sites_that_do_not_switch_count_by_their_denominators():
     fit = design.estimate(units, "arm", "orders", denominator="visits")
     treated = units.arm[:6].to_numpy() > 0
     assert fit.ate == pytest.approx(np.average(GAINS[treated], weights=SIZES[treated]), abs=0.003)
-    assert "shares of the denominator" in str(fit.assumptions)
+    assert "by its own denominators" in str(fit.assumptions)
 
 
 @pytest.mark.parametrize(("planned", "given"), [(None, "visits"), ("visits", None)])
@@ -60,8 +60,10 @@ def test_the_history_is_not_used_for_another_quantity(planned, given):
     fit = design.estimate(run(design), "arm", "orders", denominator=given)
     assert fit.method == "ols" and "as it was planned" in str(fit.warnings)
     fixed = plan(denominator=planned, switch=False)
-    with pytest.raises(rsd.InputError, match="compared with its past"):
-        fixed.estimate(run(fixed), "arm", "orders", denominator=given)
+    units = run(fixed)
+    fit, treated = fixed.estimate(units, "arm", "orders", denominator=given), units.arm[:6].to_numpy() > 0
+    truth = np.average(GAINS[treated], weights=SIZES[treated]) if given else (GAINS * SIZES)[treated].mean()
+    assert fit.method == "shrinkage" and fit.ate == pytest.approx(truth, rel=0.1)
 
 
 def test_closed_days_and_bad_denominators():
@@ -99,9 +101,9 @@ def test_another_denominator_is_not_compared_with_the_planned_ratios_past(tmp_pa
     design = plan(switch=False)
     trial, units = rsd.Experiment.create(tmp_path / "a.rsd", design, 1, guardrails=["area"]), run(design)
     trial.record_many(units.assign(area=500))
-    with pytest.raises(rsd.InputError, match="compared with its past"):
+    with pytest.raises(rsd.InputError, match="has none for 'area'"):
         trial.analyze(denominator="area")
-    for below, message in [("area", "compared with its past"), (0 * units.visits, "denominator above 0")]:
+    for below, message in [("area", "has none for 'area'"), (0 * units.visits, "denominator above 0")]:
         with pytest.raises(rsd.InputError, match=message):
             design.estimate(units.assign(area=500), "arm", "orders", denominator=below)
     absent = units.site[units.arm > 0].iloc[0]

@@ -236,7 +236,7 @@ def test_constant_histories_plan(values):
         (HISTORY, {"sites": ["s9"]}, "'s9' is not in the history"),
         (HISTORY, {"sites": []}, "empty"),
         (HISTORY, {"n": 8, "carryover": 2}, "needs 12 periods"),
-        (HISTORY, {"n": 400, "switch": False}, "limit is 333"),
+        (HISTORY, {"n": 1001, "switch": False}, "limit is 1000"),
         (HISTORY, {"switch": "no"}, "True or False"),
         (HISTORY, {"start": "soon"}, "in a form like 2024-01-01"),
         (HISTORY, {"outcome": "sales"}, "'sales' is missing"),
@@ -270,8 +270,8 @@ def test_a_fixed_split_must_come_after_its_past_and_allows_for_size():
         design.estimate(history[:56], design.allocate(history[:56], 1), "outcome")
     for seed in (0, 3):  # one treats the small site, and one the large
         arms = design.allocate(units, seed)
-        with pytest.warns(rsd.RsdWarning, match="times the size"):
-            fit = design.estimate(units, arms, units.outcome * (1 + 0.5 * (arms > 0)))
+        fit = design.estimate(units, arms, units.outcome * (1 + 0.5 * (arms > 0)))
+        assert "times the size" in str(fit.warnings)
         assert fit.ci[0] < 0.5 * units.outcome.mean() < fit.ci[1]
 
 
@@ -341,5 +341,5 @@ def test_a_shift_at_all_sites_is_not_taken_for_the_effect_of_those_that_do_not_s
     design = plan(history, switch=False)
     arms = design.allocate(units, 1)
     shifted, sound = (design.estimate(units, arms, units.outcome + shift) for shift in (5, 0))
-    assert shifted.ci[0] < 0 < shifted.ci[1] and shifted.p_value > 0.05
-    assert "untreated sites moved" in str(shifted.warnings) and not sound.warnings
+    assert shifted.ate == pytest.approx(sound.ate, abs=sound.se / 5) and shifted.ci[0] < 0 < shifted.ci[1]
+    assert not sound.warnings

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['dominance_warnings', 'passed_over_warning', 'lump_warning', 'weight_warnings', 'drift_warnings',
-           'population_warnings', 'feedback_warnings', 'gap_warnings', 'site_fit_warnings']
+           'population_warnings', 'feedback_warnings', 'gap_warnings', 'size_warnings', 'site_fit_warnings']
 
 # %% ../../nbs/internals/analysis/checks.ipynb #cbb89aaf
 from collections.abc import Callable, Iterator
@@ -118,16 +118,20 @@ def gap_warnings(coder: PanelCoder, y: Array, taking_part: Array, first: int) ->
         )
 
 
+def size_warnings(size_ratio: float) -> Iterator[str]:
+    if not 0.8 < size_ratio < 1.25:
+        yield (
+            f"The sites that take part are on average {size_ratio:.2g} times the size of the treated ones. If the"
+            " effect grows with size, so is their mean effect; the interval allows for that."
+        )
+
+
 def site_fit_warnings(coder: PanelCoder, fit: SiteFit, y: Array) -> Iterator[str]:
     model = fit.model
     expected = (fit.shares > 0) & (model.switch | (model.sample.arms > 0).any(axis=1))
     if (lost := expected & ~fit.counted).any():
         yield f"Site {listing(coder.sites[lost])} lacks outcomes in both arms, so the mean effect leaves it out."
-    if not 0.8 < fit.size_ratio < 1.25:
-        yield (
-            f"The sites that take part are on average {fit.size_ratio:.2g} times the size of the treated ones. If the"
-            " effect grows with size, so is their mean effect; the interval allows for that."
-        )
+    yield from size_warnings(fit.size_ratio)
     usual, mean = model.noise.sizes[fit.counted].mean(), row_means(y)[fit.counted].mean()
     if usual > 3 * model.noise.own_sd[fit.counted].mean() and not usual / 10 < mean < 10 * usual:
         yield f"The outcomes average {mean:.4g}, but the history's {usual:.4g}. Check that they are in the same units."

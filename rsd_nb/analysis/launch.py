@@ -12,8 +12,8 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from .checks import gap_warnings
-from .launch_checks import left_out_warnings, placebo_warnings, poor_fit_warnings
+from .checks import gap_warnings, size_warnings
+from .launch_checks import left_out_warnings, placebo_warnings, poor_fit_warnings, unit_warnings
 from .launch_comparison import LaunchComparison
 from .launch_results import LaunchEstimate, plain_rows
 from .noise import NO_SPILLOVER, Noise
@@ -204,6 +204,15 @@ class LaunchPanel(Noise):
         )
         return Fit.of(summary, mean, delivered)
 
+    @property
+    def _size_ratio(self) -> float:
+        """The past level of the sites that a treated half stands for, over its own."""
+        levels = row_means(self.panel.y[:, : self.before])
+        treated_level = levels[self._is_measured.any(axis=1)].mean()
+        if self.choice != "halves" or not self.question.is_default or levels[self.takes_part].min() < 0:
+            return 1.0
+        return float(levels[self.takes_part].mean() / treated_level) if treated_level > 0 else 1.0
+
     def fit(self, summary: Array) -> Fit:
         if np.isinf(summary).any():
             raise too_few_schedules(self.question.outcome_level)
@@ -211,10 +220,7 @@ class LaunchPanel(Noise):
         if self.choice != "halves":
             return own
         is_stood_for = np.broadcast_to(self.takes_part[:, None], self.arms.shape)
-        levels = row_means(self.panel.y[:, : self.before])
-        treated_level, level = levels[self._is_measured.any(axis=1)].mean(), levels[self.takes_part].mean()
-        has_sizes = self.question.is_default and (levels[self.takes_part] >= 0).all() and treated_level > 0
-        fit = self._fit_among(stretched(summary, level / treated_level if has_sizes else 1.0), is_stood_for)
+        fit = self._fit_among(stretched(summary, self._size_ratio), is_stood_for)
         low, high = np.minimum(fit.relative_low, own.relative_low), np.maximum(fit.relative_high, own.relative_high)
         return fit._replace(relative_low=low, relative_high=high)
 
@@ -249,6 +255,8 @@ class LaunchPanel(Noise):
         y = np.where(was_closed | (is_idle | has_harmless_gaps)[:, None], 0, self.during)
         yield from gap_warnings(self.coder, y, is_expected, first)
         if self.question.is_default:
+            yield from size_warnings(self._size_ratio)
+            yield from unit_warnings(self.comparison)
             yield from left_out_warnings(self.comparison, self.coder)
             yield from poor_fit_warnings(self.comparison)
             yield from placebo_warnings(self.comparison, self.coder)

@@ -96,10 +96,7 @@ class LaunchComparison:
             settings=self.settings,
             rank=self.rank,
         )
-        is_wild = fit.is_wild
-        if is_wild.any() and np.isfinite(fit.controls[~is_wild]).any(axis=0).all():
-            return fit.without(is_wild), is_wild
-        return fit, np.zeros(len(is_wild), bool)
+        return fit.without_wild_controls()
 
     @property
     def fit(self) -> LaunchFit:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PATH_COLUMNS', 'LaunchEstimate', 'plain_rows']
 
-# %% ../../nbs/internals/analysis/launch_results.ipynb #67bb02db
+# %% ../../nbs/internals/analysis/launch_results.ipynb #dd9735bb
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -18,7 +18,7 @@ from ..estimators.results import show_number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# %% ../../nbs/internals/analysis/launch_results.ipynb #02f38537
+# %% ../../nbs/internals/analysis/launch_results.ipynb #4226c154
 PATH_COLUMNS = ("observed", "expected", "low", "high", "effect", "total", "total_low", "total_high")
 _CONTROLS_SHOWN = 5
 _Rows = tuple[dict[str, Any], ...]
@@ -55,7 +55,7 @@ class LaunchEstimate(SiteEstimate):
         """
         table = pd.DataFrame(list(self.periods), columns=["period", "launched", *PATH_COLUMNS]).set_index("period")
         if self.periods and isinstance(table.index[0], str):
-            table.index = pd.to_datetime(table.index, format="ISO8601")
+            table.index = pd.DatetimeIndex(table.index.to_numpy("datetime64[s]"), name="period")
         return table.astype(dict.fromkeys(PATH_COLUMNS, float))
 
     @property

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, cast
 
 import numpy as np
+import pandas as pd
 
 from ..analysis.join import analyze
 from ..analysis.question import Method, Population, Question
@@ -52,8 +53,15 @@ def answer(design: "BaseDesign", observed: Observations, question: Question) -> 
     return fit.warned(notes)
 
 # %% ../../nbs/internals/designs/design.ipynb #972d955e
-def _name_of(values: Values | None) -> str | None:
-    return values if isinstance(values, str) else None
+def _name_of(values: Values | None, units: Table) -> str | None:
+    """The column of `units` that was meant. A Series keeps its name through arithmetic, so its values must agree."""
+    if isinstance(values, str):
+        return values
+    column = units.get(values.name) if isinstance(values, pd.Series) and values.name is not None else None
+    if column is None or not column.holds_numbers:
+        return None
+    given = units.beside(values, "outcomes").numbers("outcome")
+    return column.name if np.array_equal(column.typed, given, equal_nan=True) else None
 
 
 class BaseDesign:
@@ -173,7 +181,7 @@ class BaseDesign:
             weights=numbers(weights, "weights"),
             missing=missing,
             is_main=not is_other_ratio,
-            names=(_name_of(outcomes), _name_of(denominator)),
+            names=(_name_of(outcomes, given), _name_of(denominator, given)),
             batches=tuple(plan_batches(engine, 0, pinned_arms(engine, given, fixed), incomplete, together)),
         )
         fit = answer(self, observed, question).warned(undrawn_arm_warnings(engine, observed))

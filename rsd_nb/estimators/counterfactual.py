@@ -19,17 +19,27 @@ class NoiseModels:
     whiteners: Array  # their inverses
 
     @classmethod
-    def over(cls, periods: Array, cycle: int, settings: LaunchSettings) -> "NoiseModels":
+    def over(cls, periods: Array, cycle: int, growth: Array, settings: LaunchSettings) -> "NoiseModels":
+        """`growth` is the shape that compound growth would have."""
         from scipy.linalg.lapack import dtrtri
 
         lags, times = np.abs(periods[:, None] - periods).astype(int), periods - periods.mean()
         calendars = [0.0, settings.calendar_variance * (lags % cycle == 0)] if cycle > 1 else [0.0]
+        ages = periods - periods[0] + 1.0
+        younger, older = np.minimum.outer(ages, ages), np.maximum.outer(ages, ages)
+        trends = np.outer(times, times) + settings.trend_bend * younger**2 * (3 * older - younger) / 6
         roots = []
-        for persistence, share, trend in zip(
-            settings.persistences, settings.lasting_shares, settings.trend_variances, strict=True
+        for persistence, share, trend, compound in zip(
+            settings.persistences,
+            settings.lasting_shares,
+            settings.trend_variances,
+            settings.growth_variances,
+            strict=True,
         ):
             lasting = (persistence ** np.arange(lags.max() + 1))[lags] / (1 - persistence**2)
-            covariance = (1 - share) * (lags == 0) + share * lasting + trend * np.outer(times, times)
+            covariance = (
+                (1 - share) * (lags == 0) + share * lasting + trend * trends + compound * np.outer(growth, growth)
+            )
             roots += [np.linalg.cholesky(covariance + calendar + settings.level_variance) for calendar in calendars]
         return cls(np.array(roots), np.array([dtrtri(root, lower=1)[0] for root in roots]))
 

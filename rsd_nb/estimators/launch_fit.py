@@ -13,7 +13,7 @@ import numpy as np
 from ..core.arrays import NEAR_TIE, Array
 from ..core.coins import Dice
 from .counterfactual import Forecast, NoiseModels
-from .launch_panel import control_pools, filled, site_scales
+from .launch_panel import control_pools, filled, growth_shape, site_scales
 from .launch_settings import LaunchSettings
 from .set_costs import SetCosts, random_sets
 from .synthetic import synthetic_did
@@ -52,7 +52,8 @@ class LaunchFit:
 
     @cached_property
     def _models(self) -> NoiseModels:
-        return NoiseModels.over(self.periods, self.cycle, self.settings)
+        growth = growth_shape(self._targets[0], self._whole_controls.mean(axis=0), self.periods, self.settings)
+        return NoiseModels.over(self.periods, self.cycle, growth, self.settings)
 
     @cached_property
     def _all_pasts(self) -> Array:
@@ -104,8 +105,11 @@ class LaunchFit:
         regression, settings = self._forecast, self.settings
         did = synthetic_did(self._targets[0], self._donors, self.before, len(self.past))
         gaps = did.expected[self.before :] - regression.expected[0]
-        disagreement = self._group_scale * gaps.mean() / (settings.did_tolerance * self.model_se)
-        share = settings.did_share / (1 + min(abs(disagreement), 1e50) ** 2)
+        earlier, later = np.split(self.periods - self.periods[: self.before].mean(), [self.before])
+        slope = earlier @ (self._targets[0] - did.expected[: self.before]) / (earlier @ earlier)
+        drift = slope * (later.mean() - did.period_weights @ earlier)
+        doubt = np.hypot(gaps.mean() / settings.did_tolerance, drift / settings.did_drift) * self._group_scale
+        share = settings.did_share * (self.model_se / np.hypot(self.model_se, doubt)) ** 2
         return regression.expected[0] + share * gaps, (1 - share) * regression.weights[0] + share * did.site_weights
 
     @property
@@ -120,6 +124,13 @@ class LaunchFit:
         return self._group_scale * group, self._group_scale * (
             self._blend[1] @ self._donors[:, : self.before] + group.mean()
         )
+
+    @property
+    def rises(self) -> tuple[float, Array]:
+        """How far a straight line climbs over the past: for the group, and for each control on the group's scale."""
+        times = self.periods[: self.before] - self.periods[: self.before].mean()
+        per_series = self._group_scale * np.ptp(times) * times / (times @ times)
+        return float(self._targets[0] @ per_series), self._whole_controls[:, : self.before] @ per_series
 
     @cached_property
     def expected(self) -> Array:
@@ -164,13 +175,27 @@ class LaunchFit:
         return self._group_scale * self.placebo_sites.gaps
 
     @property
-    def is_wild(self) -> Array:
-        """Which controls left their past far more than the others did, as one that closes does."""
-        sizes = np.abs(self.placebo_sites.scores)
-        if len(sizes) <= self.settings.placebo_groups:
-            return np.zeros(len(self.controls), bool)
-        usual = max(np.median(sizes) / self.settings.median_score, 1)
-        return (sizes > self.settings.wild_control * usual) @ self._pools == 1
+    def _placebo_sizes(self) -> Array:
+        """Each control's error in standard errors; 0 for one that is pooled."""
+        return np.abs(self.placebo_sites.scores) @ (self._pools == 1)
+
+    def without_wild_controls(self) -> tuple["LaunchFit", Array]:
+        """Also which those are: they left their past far more than the others did, as one that closes does.
+
+        A wild control spoils the others' placebos too, so the worst are set aside before the rest are judged.
+        """
+        fit, sizes, settings = self, np.zeros(len(self.controls)), self.settings
+        for _ in range(settings.wild_rounds):
+            found, left = fit._placebo_sizes, np.flatnonzero(sizes == 0)
+            is_worst = found > max(settings.wild_control, found.max() / 2)
+            is_too_many = settings.placebo_groups * ((sizes > 0).sum() + is_worst.sum()) >= len(sizes)
+            if not is_worst.any() or is_too_many or np.isnan(fit.controls[~is_worst]).all(axis=0).any():
+                break
+            sizes[left[is_worst]] = found[is_worst]
+            fit = replace(fit, controls=fit.controls[~is_worst])
+        usual = max(np.median(np.abs(fit.placebo_sites.scores)) / settings.median_score, 1)
+        is_wild = sizes > settings.wild_control * usual
+        return fit if (is_wild == (sizes > 0)).all() else replace(self, controls=self.controls[~is_wild]), is_wild
 
     @cached_property
     def calibration(self) -> float:
@@ -215,6 +240,3 @@ class LaunchFit:
         known = self.shares * self._scales[0] @ np.isfinite(self.past).mean(axis=1) / self._group_scale
         model = self._forecast.variances(contrasts, np.zeros(len(contrasts), int))
         return self.optimism * self.calibration * model * self._group_scale**2 / known
-
-    def without(self, controls: Array) -> "LaunchFit":
-        return replace(self, controls=self.controls[~controls])

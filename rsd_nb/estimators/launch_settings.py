@@ -3,16 +3,18 @@
 # %% auto #0
 __all__ = ['LaunchSettings']
 
-# %% ../../nbs/internals/estimators/launch_settings.ipynb #a0c26e5f
+# %% ../../nbs/internals/estimators/launch_settings.ipynb #33215236
 from dataclasses import dataclass
 
-# %% ../../nbs/internals/estimators/launch_settings.ipynb #9e84cb49
+# %% ../../nbs/internals/estimators/launch_settings.ipynb #e14cf535
 @dataclass(frozen=True)
 class LaunchSettings:
-    # The models of a site's own noise, one in each position: from white noise to a near random walk and a trend.
-    persistences: tuple[float, ...] = (0.0, 0.5, 0.8, 0.8, 0.97, 0.97, 0.97, 0.5, 0.97)
-    lasting_shares: tuple[float, ...] = (0.0, 1.0, 1.0, 0.3, 1.0, 0.3, 0.03, 0.5, 0.3)  # of the innovations
-    trend_variances: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.05, 0.3)  # of the slope per period
+    # The models of a site's own noise, one in each position: from white noise to a near random walk and trends.
+    persistences: tuple[float, ...] = (0.0, 0.5, 0.8, 0.8, 0.97, 0.97, 0.97, 0.5, 0.97, 0.8)  # its autocorrelation
+    lasting_shares: tuple[float, ...] = (0.0, 1.0, 1.0, 0.3, 1.0, 0.3, 0.03, 0.5, 0.3, 0.3)  # of the innovations
+    trend_variances: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.3, 0.0)  # of a slope
+    growth_variances: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.3, 0.0, 0.3)  # of compound growth
+    trend_bend: float = 1e-2  # the variance of the slope's change in one period, over that of the slope
     calendar_variance: float = 1.0  # of a site's own weekdays or months; each model is tried with and without it
     level_variance: float = 1e5  # stands in for a flat prior
     weight_variances: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
@@ -21,6 +23,7 @@ class LaunchSettings:
     least_size_slope: float = 0.3  # of log noise on log level, to scale by size; counts have 0.5, and logarithms 0
     did_share: float = 0.5  # of synthetic DiD in the forecast, when the two agree
     did_tolerance: float = 3.0  # the gap between them, in standard errors, that halves this share
+    did_drift: float = 1.0  # the same for the drift that a trend in its own gap would cause
     single_controls: int = 60  # the nearest; any more are pooled, which bounds the work
     control_pools: int = 20
     least_known: float = 0.5  # of a control's periods, before the start and after it
@@ -32,7 +35,8 @@ class LaunchSettings:
     model_weight: float = 1.0  # in placebo starts: how far the model's own variance is believed
     sites_weight: float = 8.0  # the same for many placebo sites
     degrees_of_freedom: float = 8.0  # of the calibrated variance
-    wild_control: float = 6.0  # an error in robust standard deviations that no sound control makes
+    wild_control: float = 5.0  # an error in robust standard deviations that no sound control makes
+    wild_rounds: int = 3  # of looking for those
     median_score: float = 0.6745  # the median size of a standard normal
     least_positive: float = 0.9  # the mean over the mean size, for an outcome to count as an amount
     filling_rounds: int = 4

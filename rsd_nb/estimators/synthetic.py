@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = ['simplex_weights', 'SyntheticDid', 'synthetic_did']
 
-# %% ../../nbs/beyond/38_launches.ipynb #a6a0d9b8
+# %% ../../nbs/beyond/38_launches.ipynb #9a63283cbaf04dbcab1f6479b197f3a8
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
 
-# %% ../../nbs/beyond/38_launches.ipynb #4acc2e82
+# %% ../../nbs/beyond/38_launches.ipynb #8763a12b2bbd4a93a75aff182afb95dc
 def simplex_weights(columns: Array, target: Array, ridge: float) -> Array:
     """Weights of at least 0 that add up to 1, and best match the target up to a constant."""
     from scipy.optimize import nnls
@@ -23,7 +23,7 @@ def simplex_weights(columns: Array, target: Array, ridge: float) -> Array:
     unscaled = nnls(np.vstack([squares, np.ones(count)]), np.r_[np.zeros(len(squares)), 1], maxiter=100 * count)[0]
     return unscaled / unscaled.sum()
 
-# %% ../../nbs/beyond/38_launches.ipynb #69ab86c6
+# %% ../../nbs/beyond/38_launches.ipynb #b118ea5561624da68c537baed56e602f
 class SyntheticDid(NamedTuple):
     site_weights: Array
     period_weights: Array

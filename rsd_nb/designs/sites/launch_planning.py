@@ -78,7 +78,7 @@ def covariates_of(past: Panel, denominators: Array | None, coder: PanelCoder) ->
     return learn_covariates(panel, coder.covariates, calendar_cycle(coder), UNLEARNED_NU2)
 
 # %% ../../../nbs/internals/designs/sites/launch_planning.ipynb #10185d26023b46108eb7d9f57d49d2b3
-_RUNNERS_UP, _TRIED_SETS, _RANDOM_SETS = 5, 3, 500
+_RUNNERS_UP, _TRIED_SETS, _RANDOM_SETS = 5, 5, 500
 _POWER_FACTOR = 3.2  # standard errors for 80% power at 5%, with the interval's eight degrees of freedom
 
 
@@ -117,9 +117,9 @@ class _Past:
         precision[np.ix_(self.usable, self.usable)] = costs.precision
         return SetCosts(precision, self.weights * scales, self.sizes)
 
-    def standard_error(self, treated: Array, rank: float) -> float:
-        """Of the set's mean, had it been launched as late as this past allows; NaN if it allows none."""
-        before = max(len(self.periods) - self.length, len(self.periods) // 2)
+    def standard_error(self, treated: Array, rank: float, launches_ago: int) -> float:
+        """Of the set's mean, had it been launched that long ago, or at the middle of the past; NaN if it cannot be."""
+        before = max(len(self.periods) - launches_ago * self.length, len(self.periods) // 2)
         rest = (self.y - self.explained)[:, : before + self.length]
         is_fit = np.isfinite(rest[:, :before]).sum(axis=1) >= self.settings.fewest_past
         controls = np.delete(rest, np.r_[treated, np.flatnonzero(~is_fit)], axis=0)
@@ -133,7 +133,7 @@ class _Past:
             cycle=self.cycle,
             settings=self.settings,
             rank=rank,
-        )
+        ).without_wild_controls()[0]
         return float(np.sqrt(fit.group_variances(np.full((1, fit.length), 1 / fit.length))[0]))
 
 
@@ -151,8 +151,9 @@ def _choose(
         drawn = len(sets)
     weights = past.weights[sets].sum(axis=1)
     prices = np.sqrt(past.costs(sets)) * past.sizes[sets].sum(axis=1) / weights
-    units = np.array([past.standard_error(sites, rank) for sites in sets[:_TRIED_SETS]]) / prices[:_TRIED_SETS]
-    unit = np.sqrt(np.nanmean(units**2)) if np.isfinite(units).any() else np.nan
+    tried = np.arange(_TRIED_SETS) % drawn
+    units = np.array([past.standard_error(sets[row], rank, 1 + ago) / prices[row] for ago, row in enumerate(tried)])
+    unit = np.nanmedian(units) if np.isfinite(units).any() else np.nan
     levels = past.weights * row_means(past.y[:, -max(past.length, past.cycle) :])
     markets = Markets(
         always=tuple(named_sites(history.coder, "always", options.always).tolist()),
