@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['poor_fit_warnings', 'placebo_warnings', 'unit_warnings', 'left_out_warnings']
 
-# %% ../../nbs/internals/analysis/launch_checks.ipynb #7a9f009e
+# %% ../../nbs/internals/analysis/launch_checks.ipynb #9a63283cbaf04dbcab1f6479b197f3a8
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,9 +14,9 @@ from ..estimators.results import show_number
 from ..features.factors import row_means
 from ..features.panel import PanelCoder
 
-# %% ../../nbs/internals/analysis/launch_checks.ipynb #18fe2da0
+# %% ../../nbs/internals/analysis/launch_checks.ipynb #8dd0d8092fe74a7c96281538738b07e2
 _POOR_FIT = 3.0  # times a control's median gap to its own controls; the gap must also pass nine tenths of theirs
-_CLEAR_TREND = 6.0  # the whole rise over the tracking error; a random walk seldom gives more
+_CLEAR_TREND = 7.0  # the whole rise over the spread of the gap around a line; a random walk seldom gives more
 _CLEAR_PLACEBO = 3.0  # in standard errors; two placebos are tried, and their tails are heavy
 _OTHER_UNITS = 5.0  # times the level; days against weeks would give 7
 _SHORT_PAST = 12  # periods; fewer leave next to no room for a placebo
@@ -24,9 +24,13 @@ _SHORT_PAST = 12  # periods; fewer leave next to no room for a placebo
 
 def poor_fit_warnings(comparison: LaunchComparison) -> Iterator[str]:
     fit = comparison.fit
-    gap, (usual, large) = np.subtract(*fit.tracked).std(), np.quantile(fit.usual_gaps, [0.5, 0.9])
+    gaps, places = np.subtract(*fit.tracked), np.arange(fit.before)
+    gap, (usual, large) = gaps.std(), np.quantile(fit.usual_gaps, [0.5, 0.9])
     rise, rises = fit.rises
-    if not rises.min() <= rise <= rises.max() and abs(rise - np.median(rises)) > _CLEAR_TREND * gap:
+    wobble = np.std(gaps - np.polyval(np.polyfit(places, gaps, 1), places))
+    if not rises.min() <= rise <= rises.max() and abs(rise - np.median(rises)) > _CLEAR_TREND * wobble + 1e-6 * abs(
+        rise
+    ):
         way = "gained on" if rise > rises.max() else "fell behind"
         yield (
             f"The fit before the start is a stretch: the treated sites {way} every control. The estimate carries that"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import NEAR_TIE, Array
+from ..core.arrays import NEAR_TIE, Array, ascending
 from ..core.coins import Dice
 from .counterfactual import Forecast, NoiseModels
 from .launch_panel import control_pools, filled, growth_shape, site_scales
@@ -215,7 +215,7 @@ class LaunchFit:
         pasts = np.vstack([self._targets[1:], self._whole_controls[:, : self.before]])
         scales = np.concatenate(self._scales)
         costs = SetCosts.of(pasts, scales, scales, self.length, settings)
-        rivals = random_sets(len(pasts), count, settings.rival_sets, Dice(0))
+        rivals = ascending(pasts.var(axis=1))[random_sets(len(pasts), count, settings.rival_sets, Dice(0))]
         rivals = rivals[scales[rivals].sum(axis=1) <= scales[:count].sum() * (1 + NEAR_TIE)]
         better = costs(rivals) <= costs(np.arange(count)[None]) * (1 + NEAR_TIE)
         return float((better.sum() + 1) / (len(rivals) + 1))

@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = ['is_amount', 'site_scales', 'filled', 'growth_shape', 'control_pools']
 
-# %% ../../nbs/internals/estimators/launch_panel.ipynb #1501a753
+# %% ../../nbs/internals/estimators/launch_panel.ipynb #eda9b9a0
 import numpy as np
 
 from ..core.arrays import Array, ascending
 from .launch_settings import LaunchSettings
 from ..features.factors import row_means
 
-# %% ../../nbs/internals/estimators/launch_panel.ipynb #3a6a23e4
+# %% ../../nbs/internals/estimators/launch_panel.ipynb #02847e7d
 def is_amount(y: Array, settings: LaunchSettings) -> bool:
     """Whether the outcome is nearly always positive, so that a site has a size."""
     return bool(np.nanmean(y) > settings.least_positive * np.nanmean(np.abs(y)))
@@ -27,7 +27,7 @@ def site_scales(past: Array, settings: LaunchSettings) -> Array:
         return np.ones(len(past))
     return np.where(levels > 0, np.maximum(levels, row_means(np.abs(past))), np.median(levels[tells]))
 
-# %% ../../nbs/internals/estimators/launch_panel.ipynb #8923efc8
+# %% ../../nbs/internals/estimators/launch_panel.ipynb #da0bb7d0
 def filled(y: Array, periods: Array, settings: LaunchSettings) -> Array:
     """(sites, periods), without holes. Every site and period needs some outcome."""
     holes = np.isnan(y)
@@ -47,7 +47,7 @@ def filled(y: Array, periods: Array, settings: LaunchSettings) -> Array:
         rest[site, gaps] = -np.linalg.solve(without_own[:, gaps], without_own @ rest[site])
     return np.where(holes, levels + shared + rest, y)
 
-# %% ../../nbs/internals/estimators/launch_panel.ipynb #af79940d
+# %% ../../nbs/internals/estimators/launch_panel.ipynb #fb24a94d
 def growth_shape(target: Array, controls: Array, periods: Array, settings: LaunchSettings) -> Array:
     """Over all periods, from the target's past and the controls' mean. It is a line for outcomes with no level."""
     from scipy.special import exprel
@@ -61,13 +61,13 @@ def growth_shape(target: Array, controls: Array, periods: Array, settings: Launc
     rate = gains @ times[:before] / (times[:before] @ times[:before])
     return levels * times * exprel(np.clip(rate * times, -2, 2))
 
-# %% ../../nbs/internals/estimators/launch_panel.ipynb #4244e1bf
+# %% ../../nbs/internals/estimators/launch_panel.ipynb #8085bec8
 def control_pools(target: Array, controls: Array, settings: LaunchSettings) -> Array:
-    """(pools, controls): the weights that average each pool."""
+    """(pools, controls): the weights that average each pool. The nearest come first, whatever the table's order."""
     count, singles = len(controls), settings.single_controls
-    if count <= singles + settings.control_pools:
-        return np.eye(count)
     order = ascending((controls - target).var(axis=1))
+    if count <= singles + settings.control_pools:
+        return np.eye(count)[order]
     groups = [*order[:singles, None], *np.array_split(order[singles:], settings.control_pools)]
     pools = np.zeros((len(groups), count))
     for pool, members in zip(pools, groups, strict=True):

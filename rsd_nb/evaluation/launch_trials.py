@@ -17,7 +17,8 @@ from ..core.arrays import Array, fields_of
 from ..core.inputs import InputError, diverted_warnings
 from ..designs.engine import Engine
 from ..designs.sites.launch_engine import LaunchEngine
-from ..designs.sites.launch_planning import build_launch_engine, rates
+from ..designs.sites.launch_past import rates
+from ..designs.sites.launch_planning import build_launch_engine
 from ..designs.sites.options import SiteOptions
 from ..estimators.launch_panel import is_amount
 from ..estimators.launch_settings import LaunchSettings

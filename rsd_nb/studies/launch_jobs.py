@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['as_rows', 'peer_effect', 'real_job', 'study_job', 'world_job']
 
-# %% ../../nbs/internals/studies/launch_jobs.ipynb #98bfa5b2
+# %% ../../nbs/internals/studies/launch_jobs.ipynb #40e176fc
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..designs.sites.unplanned import analyze_launch
 from ..estimators.synthetic import simplex_weights
 from .launch_worlds import PAST, REAL_PANELS, WORLDS, PlaceboStudy
 
-# %% ../../nbs/internals/studies/launch_jobs.ipynb #725419e3
+# %% ../../nbs/internals/studies/launch_jobs.ipynb #445593be
 def as_rows(y: Array, times: Any = None) -> pd.DataFrame:
     """From (sites, periods). The sites are numbered, and the times are weeks unless they are given."""
     times = pd.date_range("2024-01-01", periods=y.shape[1], freq="7D") if times is None else times
@@ -40,7 +40,7 @@ def _scored(fit: LaunchEstimate, truth: float = 0.0, unit: float = 1.0) -> dict[
 def _unplanned(y: Array, treated: Array, before: int, times: Any) -> LaunchEstimate:
     return analyze_launch(as_rows(y, times), treated=treated.tolist(), start=times[before])
 
-# %% ../../nbs/internals/studies/launch_jobs.ipynb #b33318d7
+# %% ../../nbs/internals/studies/launch_jobs.ipynb #d7269029
 def _best_fitting(past: Array, sets: Array) -> Array:
     """The usual way to choose: the set that a synthetic control fits best, for its size."""
     misfits = []
@@ -89,7 +89,7 @@ def real_job(panel: str, trials: int) -> pd.DataFrame:
         rows += [row | {"cluster": start // length} for row in _real_trial(window, before, trial)]
     return pd.DataFrame(rows).assign(panel=panel)
 
-# %% ../../nbs/internals/studies/launch_jobs.ipynb #c83e76ab
+# %% ../../nbs/internals/studies/launch_jobs.ipynb #f02c0644
 def study_job(study: str, most: int, trials: int) -> pd.DataFrame:
     world, rng, rows = PlaceboStudy.named(study), np.random.default_rng(100), []
     periods = world.signal.shape[1]
@@ -116,5 +116,5 @@ def world_job(world: str, trials: int) -> pd.DataFrame:
             "sites covered": ((sites.low <= own) & (own <= sites.high)).mean(),
             "path covered": ((path.low <= would_be) & (would_be <= path.high))[path.low.notna()].mean(),
         }
-        rows.append(_scored(fit, np.nanmean(effects), np.nanmean(untreated[treated, PAST:])) | parts)
+        rows.append(_scored(fit, float(np.nanmean(effects)), float(np.nanmean(untreated[treated, PAST:]))) | parts)
     return pd.DataFrame(rows).assign(world=world)

@@ -20,7 +20,8 @@ from ..periods.planning import warn_of_carryover
 from .design import SiteDesign
 from .engine import SiteEngine
 from .launch_engine import LaunchEngine
-from .launch_planning import LONGEST, build_launch_engine, with_other_pasts
+from .launch_past import with_other_pasts
+from .launch_planning import LONGEST, build_launch_engine
 from .options import SiteOptions, sites_taking_part, start_period
 from ...estimators.site_intervals import SiteEstimator
 from ...features.anniversaries import Anniversaries, find_anniversaries

@@ -19,7 +19,8 @@ from ...analysis.question import Question, Runs
 from ...core.arrays import Array
 from ...core.inputs import InputError, as_names, check_count, listing, warn_all
 from ...core.threads import one_thread
-from .launch_planning import LONGEST, calendar_cycle, column_panel, covariates_of
+from .launch_past import calendar_cycle, column_panel, covariates_of
+from .launch_planning import LONGEST
 from .options import named_sites, start_period
 from ...estimators.launch_settings import LaunchSettings
 from ...features.panel import PanelHistory, read_panel

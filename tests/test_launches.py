@@ -1,0 +1,217 @@
+"""`analyze_launch` and `rsd launch`."""
+
+import json
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import rsd_nb as rsd
+from rsd_nb.studies.launch_jobs import as_rows, world_job
+from rsd_nb.studies.launch_worlds import PAST, sales
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning"),
+    pytest.mark.filterwarnings("error::RuntimeWarning"),
+]
+START, TREATED = "2024-12-30", [0, 1, 2]
+UNTREATED = sales(np.random.default_rng(0), 16, spread=100)
+
+
+def lifted(y=UNTREATED, effects=None):
+    y = y.copy()
+    y[:3, PAST:] += 0.1 * y[:3, PAST:] if effects is None else effects
+    return y
+
+
+def launch(y=None, **arguments):
+    rows = y if isinstance(y, pd.DataFrame) else as_rows(lifted() if y is None else y)
+    return rsd.analyze_launch(rows, **{"treated": TREATED, "start": START} | arguments)
+
+
+def test_the_mean_the_total_the_sites_and_the_path_agree():
+    fit, truth = launch(spend=500), 0.1 * UNTREATED[:3, PAST:]
+    path = fit.path[fit.path.launched]
+    assert fit.ci[0] < truth.mean() < fit.ci[1] and fit.relative_ci[0] < 0.1 < fit.relative_ci[1] < 0.2
+    assert [fit.total, *fit.total_ci] == pytest.approx([24 * fit.ate, 24 * fit.ci[0], 24 * fit.ci[1]])
+    assert path[["total", "total_low", "total_high"]].iloc[-1].tolist() == pytest.approx([fit.total, *fit.total_ci])
+    assert fit.by_site.ate.mean() == pytest.approx(fit.ate) == path.effect.mean() / 3
+    assert fit.path.observed.to_numpy() == pytest.approx(lifted()[:3].sum(axis=0))
+    assert fit.relative == pytest.approx(path.observed.sum() / path.expected.sum() - 1)
+    assert path.index[0] == pd.Timestamp(START) and (path.low < path.expected).all()
+    assert [fit.return_on_spend, *fit.return_on_spend_ci] == pytest.approx(np.r_[fit.total, fit.total_ci] / 500)
+    assert fit.weights.sum() == pytest.approx(1) and set(fit.weights.index) == set(range(3, 16))
+    assert fit.tracking_error == pytest.approx(fit.path.effect[:PAST].std(ddof=0) / 3)
+    assert "not chosen at random" in str(fit.assumptions) and "their own effect" in fit.estimand and not fit.warnings
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_any_effect_is_kept_whole_and_leaves_the_width_alone(seed):
+    effects = 1e4 * np.random.default_rng(seed).standard_cauchy((3, 8))
+    none, some = launch(UNTREATED), launch(lifted(effects=effects))
+    assert some.total - none.total == pytest.approx(effects.sum()) and some.se == pytest.approx(none.se)
+    assert (some.by_site.ate - none.by_site.ate).to_numpy() == pytest.approx(effects.mean(axis=1))
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+def test_neither_the_unit_nor_the_order_of_the_rows_matters(unit):
+    plain, other = launch(), launch(as_rows(unit * lifted()).sample(frac=1, random_state=0))
+    assert np.divide([other.ate, *other.ci], unit) == pytest.approx([plain.ate, *plain.ci], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "world", ["one treated site", "sites trend apart", "a fifth of all rows missing", "two controls close"]
+)
+def test_the_interval_holds_and_is_not_idly_wide(world):
+    trials = world_job(world, 40)
+    assert trials.covered.mean() >= 0.85 and trials["path covered"].mean() > 0.85
+    assert trials["half-width"].mean() < 3.2 * np.sqrt((trials.error**2).mean()) and trials.warned.mean() < 0.15
+
+
+def test_a_treated_sites_holes_are_left_out_of_the_mean_and_the_total():
+    y = lifted()
+    y[0, PAST + 2 : PAST + 5] = y[1, 10:20] = y[5, ::3] = np.nan
+    fit, truth = launch(y), (y - UNTREATED)[:3, PAST:]
+    assert fit.n_treated == 21 and fit.total == pytest.approx(21 * fit.ate) and "3 site-periods" in str(fit.warnings)
+    assert fit.total_ci[0] < np.nansum(truth) < fit.total_ci[1]
+    assert fit.by_site.ate @ [5, 8, 8] == pytest.approx(fit.total)
+
+
+def test_a_control_that_closes_is_named_and_left_out():
+    y = lifted()
+    y[7, PAST + 1 :] = 0
+    fit = launch(y)
+    assert "Control site '7' moved far" in str(fit.warnings) and fit.ate == pytest.approx(launch(exclude=7).ate)
+
+
+def test_an_excluded_site_and_the_periods_after_the_end_count_for_nothing():
+    y = lifted()
+    y[9, PAST:] *= 1.05
+    y[:, -2:] = 0
+    kept = as_rows(np.delete(y, 9, axis=0)[:, :-2])
+    assert launch(y, exclude=[9], end="2025-02-05").ci == pytest.approx(launch(kept).ci)
+
+
+def test_carryover_leaves_the_first_periods_out_of_the_mean_alone():
+    ramp = 3000 * np.minimum(np.arange(8) / 2, 1)
+    none, some = launch(UNTREATED, carryover=2), launch(lifted(effects=ramp), carryover=2)
+    assert some.ate - none.ate == pytest.approx(3000) and some.total - none.total == pytest.approx(3 * ramp.sum())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda weeks: 1 + 0.25 * (weeks >= PAST - 2), "placebo start on 2024-12-16"),
+        (lambda weeks: 1 + 0.4 * np.random.default_rng(0).normal(size=60), "fit before the start is poor"),
+        (lambda weeks: 1 + 0.008 * weeks, "gained on every control"),
+    ],
+)
+def test_a_past_that_the_controls_did_not_track_gets_a_warning(change, message):
+    y = UNTREATED.copy()
+    y[:3] *= change(np.arange(60))
+    with pytest.warns(rsd.RsdWarning, match=message):
+        launch(y)
+
+
+def test_a_ratio_pools_the_treated_sites_and_its_parts_are_estimated_too():
+    rng, is_treated = np.random.default_rng(1), lifted() != UNTREATED
+    visits = rng.poisson(lifted())
+    gains = np.r_[0.02, 0.05, 0.1, np.zeros(13)][:, None] * is_treated
+    rows = as_rows(1.0 * visits).rename(columns={"outcome": "visits"})
+    rows["orders"] = rng.binomial(visits, rng.uniform(0.1, 0.3, (16, 1)) + gains).T.ravel()
+    fit, extra = launch(rows, outcome="orders", denominator="visits"), (gains * visits).sum()
+    assert fit.scale == "ratio" and fit.ci[0] < extra / visits[is_treated].sum() < fit.ci[1] < fit.ci[0] + 0.01
+    assert fit.total == pytest.approx(fit.ate * visits[is_treated].sum())
+    assert fit.others["visits"].ci == pytest.approx(launch(rows, outcome="visits").ci)
+    both = launch(rows, outcome=["orders", "visits"], simultaneous=True)
+    assert both.others["visits"].ci == pytest.approx(launch(rows, outcome="visits", level=0.975).ci)
+
+
+def test_a_covariate_takes_out_what_the_controls_cannot_see():
+    rain = np.random.default_rng(2).normal(size=UNTREATED.shape)
+    rain[:3, PAST:] += 1
+    rows = as_rows(UNTREATED * (1 - 0.1 * rain)).assign(rain=rain.T.ravel())
+    assert launch(rows).relative < -0.06 and abs(launch(rows, covariates=["rain"]).relative) < 0.03
+
+
+def test_least_squares_is_the_difference_in_differences():
+    rows = as_rows(lifted())[16 * (PAST - 16) :]
+    rows = rows.assign(treated=1 * (rows.site.isin(TREATED) & (rows.date >= START)))
+    fit = launch(method="ols")
+    assert fit.ate == pytest.approx(smf.ols("outcome ~ treated + C(site) + C(date)", rows).fit().params["treated"])
+    assert "too few sites" in str(fit.warnings) and fit.path.empty
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        np.ones((5, 60)),
+        np.zeros((5, 60)),
+        np.outer(np.arange(1, 6), np.arange(60)),
+        UNTREATED[:4],
+        np.r_[UNTREATED[:5], np.zeros((4, 60))],
+        UNTREATED - UNTREATED.mean(axis=1, keepdims=True),
+    ],
+)
+def test_a_panel_without_noise_or_with_one_control_has_an_answer(y):
+    fit = launch(lifted(1.0 * y, effects=7.0))
+    assert fit.ci[0] - 1e-3 <= 7 <= fit.ci[1] + 1e-3 and np.isfinite(fit.ci).all()
+    json.dumps(fit.to_dict()["periods"], allow_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"treated": ["Denver"]}, "'Denver' is not in"),
+        ({"treated": []}, "treated is empty"),
+        ({"treated": range(16)}, "no control"),
+        ({"exclude": [1]}, "both treated and exclude"),
+        ({"start": "2026-01-05"}, "no outcome comes after"),
+        ({"start": "2024-01-15"}, "leaves 2 periods"),
+        ({"start": [START, START]}, "each wave"),
+        ({"end": "2024-06-03"}, "before the start"),
+        ({"spend": 0}, "above 0"),
+        ({"carryover": 8}, "more periods"),
+        ({"method": "randomization"}, "left to chance"),
+        ({"outcome": ["outcome", "profit"]}, "'profit'"),
+    ],
+)
+def test_a_bad_question_names_its_cause(arguments, message):
+    with pytest.raises(rsd.InputError, match=message):
+        launch(**arguments)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_command_gives_the_same_answer_from_daily_rows_and_writes_a_report(cli, tmp_path):
+    names = {0: "Portland, OR", 1: "<script>$x^$", 2: "007", 3: "<script>"}
+    weeks = as_rows(lifted()).assign(site=lambda rows: rows.site.map(lambda site: names.get(site, f"s{site}")))
+    days = pd.concat(
+        [weeks.assign(date=weeks.date + pd.Timedelta(days=day), outcome=weeks.outcome / 7) for day in range(7)]
+    )
+    days.assign(cost=days.outcome / 2).to_csv("days.csv", index=False, date_format="%d/%m/%Y")
+    line = f"launch days.csv --treated 'Portland, OR,<script>$x^$,007' --start {START} --period week --aggregate sum"
+    result, fit = json.loads(cli(f"{line} --outcome outcome,cost --spend 500 --json --report r.html")), launch()
+    assert [result["total"], *result["ci"]] == pytest.approx([fit.total, *fit.ci], rel=1e-4)
+    assert result["others"]["cost"]["total"] == pytest.approx(fit.total / 2, rel=1e-4)
+    assert result["return_on_spend"] == pytest.approx(fit.total / 500, rel=1e-4)
+    page = Page(tmp_path / "r.html")
+    assert "script" not in page.tags and page.tags.count("img") == 3
+    assert all(
+        words in page.text for words in ("Observed against expected", "Running total", "<script>$x^$", "500 spent")
+    )
+    rsd.write_report(fit, tmp_path / "own.html")
+    assert "Running total" in Page(tmp_path / "own.html").text
