@@ -81,9 +81,46 @@ def test_a_treated_sites_holes_are_left_out_of_the_mean_and_the_total():
 
 def test_a_control_that_closes_is_named_and_left_out():
     y = lifted()
-    y[7, PAST + 1 :] = 0
+    for left, words in [(0, "seems to have closed"), (0.1, "moved far")]:
+        y[7, PAST + 1 :] = left * UNTREATED[7, PAST + 1 :]
+        fit = launch(y)
+        assert f"Control site '7' {words}" in str(fit.warnings) and fit.ate == pytest.approx(launch(exclude=7).ate)
+
+
+def test_the_only_control_is_used_until_it_closes():
+    y = lifted()[:4]
+    y[3, -3:] = 0
+    assert launch(y).ci == pytest.approx(launch(y[:, :-3]).ci) and "In 3 periods" in str(launch(y).warnings)
+
+
+@pytest.mark.parametrize("hole", [slice(40), slice(12, PAST)])
+def test_a_long_hole_in_a_treated_sites_past_is_no_evidence(hole):
+    y, without = lifted(), lifted()
+    y[0, hole] = without[:, hole] = np.nan
+    assert launch(y, treated=0).ci == pytest.approx(launch(without, treated=0).ci)
+    covered = []
+    for seed in range(30):
+        y = sales(np.random.default_rng(seed), 12, spread=1.5)
+        y[0, hole] = np.nan
+        fit = launch(y)
+        covered.append([fit.ci[0] < 0 < fit.ci[1], fit.by_site.low[0] < 0 < fit.by_site.high[0]])
+    assert (np.mean(covered, axis=0) > 0.85).all()
+
+
+def test_controls_that_have_not_reported_yet_are_not_made_up():
+    y = lifted()
+    y[5:, -4:] = np.nan
     fit = launch(y)
-    assert "Control site '7' moved far" in str(fit.warnings) and fit.ate == pytest.approx(launch(exclude=7).ate)
+    assert fit.ci == pytest.approx(launch(y[:5]).ci) and fit.n_control == 16 and "lacks too many" in str(fit.warnings)
+
+
+def test_a_rate_from_fewer_visits_is_less_certain():
+    def estimate(visits_left):
+        visits = np.where(lifted() != UNTREATED, visits_left, 1000)
+        orders = np.random.default_rng(0).binomial(np.full(visits.shape, 1000), 0.1) / 1000 * visits
+        return launch(as_rows(orders).assign(visits=visits.T.ravel()), denominator="visits")
+
+    assert estimate(40).se == pytest.approx(5 * estimate(1000).se)
 
 
 def test_an_excluded_site_and_the_periods_after_the_end_count_for_nothing():
@@ -94,9 +131,10 @@ def test_an_excluded_site_and_the_periods_after_the_end_count_for_nothing():
     assert launch(y, exclude=[9], end="2025-02-05").ci == pytest.approx(launch(kept).ci)
 
 
-def test_carryover_leaves_the_first_periods_out_of_the_mean_alone():
+@pytest.mark.parametrize("method", ["shrinkage", "ols"])
+def test_carryover_leaves_the_first_periods_out_of_the_mean_alone(method):
     ramp = 3000 * np.minimum(np.arange(8) / 2, 1)
-    none, some = launch(UNTREATED, carryover=2), launch(lifted(effects=ramp), carryover=2)
+    none, some = launch(UNTREATED, carryover=2, method=method), launch(lifted(effects=ramp), carryover=2, method=method)
     assert some.ate - none.ate == pytest.approx(3000) and some.total - none.total == pytest.approx(3 * ramp.sum())
 
 
@@ -124,6 +162,7 @@ def test_a_ratio_pools_the_treated_sites_and_its_parts_are_estimated_too():
     fit, extra = launch(rows, outcome="orders", denominator="visits"), (gains * visits).sum()
     assert fit.scale == "ratio" and fit.ci[0] < extra / visits[is_treated].sum() < fit.ci[1] < fit.ci[0] + 0.01
     assert fit.total == pytest.approx(fit.ate * visits[is_treated].sum())
+    assert launch(rows, outcome="orders", denominator="visits", method="ols").total == pytest.approx(extra, rel=0.05)
     assert fit.others["visits"].ci == pytest.approx(launch(rows, outcome="visits").ci)
     both = launch(rows, outcome=["orders", "visits"], simultaneous=True)
     assert both.others["visits"].ci == pytest.approx(launch(rows, outcome="visits", level=0.975).ci)

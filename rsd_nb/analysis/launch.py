@@ -149,6 +149,15 @@ class LaunchPanel(Noise):
         is_recent = (places < self.before) & (places >= self.before - 2 * length)
         return np.where(is_recent | self._is_settled, self.panel.y, np.nan)
 
+    @property
+    def _pooling(self) -> Array:
+        """Factors on the sites' rates, so that the plain mean of an arm's is its pooled ratio."""
+        if self._denominators is None:
+            return np.ones((len(self.arms), 1))
+        sizes, is_treated = self._weights.mean(axis=1), self.arms.max(axis=1) > 0
+        usual = [row_means(np.where(arm & (sizes > 0), sizes, np.nan)) for arm in (is_treated, ~is_treated)]
+        return (sizes / np.maximum(np.where(is_treated, *usual), 1e-300))[:, None]
+
     def _unseen_half_variance(self) -> float:
         """What the sites' unequal effects add, when the treated ones stand for all that take part."""
         own = self.comparison.own_effects(self._counted)
@@ -161,7 +170,7 @@ class LaunchPanel(Noise):
     def effect(self) -> TMixture:  # type: ignore[override]
         if not self.question.is_default:
             linear = np.moveaxis(self.panel.covariates, -1, 0)
-            return two_way_effect(self._recent, self.arms > 0, linear, switch=False)
+            return two_way_effect(self._pooling * self._recent, self.arms > 0, linear, switch=False)
         effect = self.comparison.mean_effect(self._counted)
         if self.choice != "halves":
             return effect
@@ -299,11 +308,14 @@ class LaunchPanel(Noise):
         if self.question.is_default and (self.carryover or self.choice == "halves"):
             total = self.comparison.sums(np.ones((1, len(self.comparison.later))))
             return list(total.summary(self.question.level)[[0, 2, -2], 0].tolist())
-        count = float(self._weights[self._is_measured].sum())
-        return [count * value for value in (estimate.ate, *estimate.ci)]
+        count, mean = float(self._weights[self._is_measured].sum()), [estimate.ate, *estimate.ci]
+        if self.carryover:
+            mean = replace(self, carryover=0).effect.summary(self.question.level)[[0, 2, -2], 0].tolist()
+        return [count * value for value in mean]
 
     def result(self, estimate: Estimate, limits: Callable[[Noise, float], Array]) -> LaunchEstimate:
-        n_control = int(((self.arms < 0) & (self._weights > 0)).sum())
+        controls = self.comparison.controls if self.question.is_default else slice(None)
+        n_control = int(((self.arms < 0) & (self._weights > 0))[controls].sum())
         whole = fields_of(estimate, n_treated=int(self._is_measured.sum()), n_control=n_control)
         total, low, high = self._total(estimate)
         tables = self._tables(limits) if self.question.is_default else {}

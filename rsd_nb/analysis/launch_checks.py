@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['poor_fit_warnings', 'placebo_warnings', 'unit_warnings', 'left_out_warnings']
 
-# %% ../../nbs/internals/analysis/launch_checks.ipynb #9a63283cbaf04dbcab1f6479b197f3a8
+# %% ../../nbs/internals/analysis/launch_checks.ipynb #0d40e97e
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,11 +14,12 @@ from ..estimators.results import show_number
 from ..features.factors import row_means
 from ..features.panel import PanelCoder
 
-# %% ../../nbs/internals/analysis/launch_checks.ipynb #8dd0d8092fe74a7c96281538738b07e2
+# %% ../../nbs/internals/analysis/launch_checks.ipynb #fdfec399
 _POOR_FIT = 3.0  # times a control's median gap to its own controls; the gap must also pass nine tenths of theirs
 _CLEAR_TREND = 7.0  # the whole rise over the spread of the gap around a line; a random walk seldom gives more
 _CLEAR_PLACEBO = 3.0  # in standard errors; two placebos are tried, and their tails are heavy
 _OTHER_UNITS = 5.0  # times the level; days against weeks would give 7
+_MANY_UNUSED = 0.25  # over the controls that are used; the loss of fewer costs little
 _SHORT_PAST = 12  # periods; fewer leave next to no room for a placebo
 
 
@@ -27,10 +28,9 @@ def poor_fit_warnings(comparison: LaunchComparison) -> Iterator[str]:
     gaps, places = np.subtract(*fit.tracked), np.arange(fit.before)
     gap, (usual, large) = gaps.std(), np.quantile(fit.usual_gaps, [0.5, 0.9])
     rise, rises = fit.rises
+    rounding = 1e-9 * np.abs(fit.tracked[0]).max()
     wobble = np.std(gaps - np.polyval(np.polyfit(places, gaps, 1), places))
-    if not rises.min() <= rise <= rises.max() and abs(rise - np.median(rises)) > _CLEAR_TREND * wobble + 1e-6 * abs(
-        rise
-    ):
+    if not rises.min() <= rise <= rises.max() and abs(rise - np.median(rises)) > _CLEAR_TREND * wobble + rounding:
         way = "gained on" if rise > rises.max() else "fell behind"
         yield (
             f"The fit before the start is a stretch: the treated sites {way} every control. The estimate carries that"
@@ -81,6 +81,14 @@ def left_out_warnings(comparison: LaunchComparison, coder: PanelCoder) -> Iterat
     has_later = is_known[:, comparison.before :].any(axis=1)
     if (lost := is_treated & has_later & ~np.isin(sites, comparison.treated)).any():
         yield f"Treated site {listing(coder.sites[lost])} has too few outcomes to be forecast, and was left out."
+    if (closed := comparison.closed_cells.any(axis=1)).any():
+        yield f"Control site {listing(coder.sites[closed])} seems to have closed, so its final zeros were left out."
+    unused = ~is_treated & has_later & ~np.isin(sites, np.r_[comparison.controls, comparison.wild_controls]) & ~closed
+    if unused.sum() > _MANY_UNUSED * len(comparison.controls):
+        yield (
+            f"Control site {listing(coder.sites[unused])} lacks too many periods to be used. If its latest rows are"
+            " still to come, wait for them, or end the launch earlier."
+        )
     if len(wild := comparison.wild_controls):
         yield (
             f"Control site {listing(coder.sites[wild])} moved far from its past during the launch, and was left out."

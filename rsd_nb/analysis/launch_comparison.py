@@ -34,12 +34,28 @@ class LaunchComparison:
     settings: LaunchSettings
 
     @cached_property
+    def closed_cells(self) -> Array:
+        """Those of a control that had no zero before the start, and ends the launch with several."""
+        is_zero, is_blank = self.y == 0, (self.y == 0) | np.isnan(self.y)
+        is_trailing = np.logical_and.accumulate(is_blank[:, ::-1], axis=1)[:, ::-1] & is_zero
+        could_close = ~self.is_treated.any(axis=1) & ~is_zero[:, : self.before].any(axis=1)
+        return is_trailing & (could_close & (is_trailing.sum(axis=1) > 1))[:, None]
+
+    @cached_property
     def _is_known(self) -> Array:
-        return np.isfinite(self.y + self.explained)
+        """A past period counts only if the treated sites that have an outcome in it make up most of their group."""
+        is_known = np.isfinite(self.y + self.explained) & ~self.closed_cells
+        past = is_known[:, : self.before]
+        members = self.is_treated.any(axis=1) & (past.sum(axis=1) >= self.settings.fewest_past)
+        sizes = row_means(np.abs(self.y if self.denominators is None else self.denominators)[members, : self.before])
+        tells = sizes @ past[members] >= self.settings.least_known * sizes.sum()
+        if (past[members][:, tells].sum(axis=1) >= self.settings.fewest_past).all():
+            past[:, ~tells] = False
+        return is_known
 
     @cached_property
     def _candidates(self) -> Array:
-        """The untreated sites that have enough outcomes: most of them, or failing that, a few."""
+        """The untreated sites that have enough outcomes. A hole is filled only where most of the others have none."""
         past, later = np.split(self._is_known, [self.before], axis=1)
         has_some = ~self.is_treated.any(axis=1) & (past.sum(axis=1) >= self.settings.fewest_past) & later.any(axis=1)
         if not has_some.any():
@@ -49,7 +65,11 @@ class LaunchComparison:
             )
         shares = [part[:, part[has_some].any(axis=0)].mean(axis=1) for part in (past, later)]
         has_most = has_some & (np.min(shares, axis=0) >= self.settings.least_known)
-        return np.flatnonzero(has_most if has_most.any() else has_some)
+        usable = has_most if has_most.any() else has_some
+        reporting = later[usable].mean(axis=0)
+        is_thin = (reporting > 0) & (reporting < self.settings.least_known)
+        reports = usable & later[:, is_thin].all(axis=1)
+        return np.flatnonzero(reports if reports.any() else usable)
 
     @cached_property
     def columns(self) -> Array:
@@ -119,8 +139,24 @@ class LaunchComparison:
         expected = self.fit.expected + self.explained[np.ix_(self.treated, self.later)]
         return np.where(self.cell_weights > 0, self.observed - expected, 0)
 
+    def _thinning(self, sites: Array) -> float:
+        """How many times smaller these sites' denominators are in the launch than they were before it."""
+        if self.denominators is None:
+            return 1.0
+        earlier, later = (
+            row_means(self.denominators[np.ix_(sites, part)]).sum() for part in (self.earlier, self.later)
+        )
+        return float(earlier / later)
+
+    def _rate_noise(self, sites: Array) -> float:
+        """A rate from fewer cases is noisier. The placebos show this only as far as the controls lost cases too."""
+        return max(self._thinning(sites) / max(self._thinning(self.controls), 1), 1)
+
     def _student(self, centres: Array, variances: Array) -> TMixture:
-        return TMixture.single(centres, np.sqrt(variances), self.settings.degrees_of_freedom)
+        """A very short past has fewer degrees of freedom than the placebos: a level and a trend take two."""
+        return TMixture.single(
+            centres, np.sqrt(variances), min(self.settings.degrees_of_freedom, len(self.earlier) - 2)
+        )
 
     def sums(self, contrasts: Array) -> TMixture:
         """For each row of weights on the later periods, the effect summed over the sites."""
@@ -129,7 +165,9 @@ class LaunchComparison:
         uneven = self.cell_weights - np.outer(self.fit.shares, by_period)  # where the sites count unlike in the group
         if np.abs(uneven).max() > 1e-9 * by_period.max():
             variances = variances + [self.fit.site_variances(uneven * row).sum() for row in contrasts]
-        return self._student(contrasts @ (self.cell_weights * self._gaps).sum(axis=0), variances)
+        return self._student(
+            contrasts @ (self.cell_weights * self._gaps).sum(axis=0), variances * self._rate_noise(self.treated)
+        )
 
     def mean_effect(self, counted: Array) -> TMixture:
         """Over these of the later periods."""
@@ -139,7 +177,8 @@ class LaunchComparison:
         """The same for each site. One with no outcome there is measured where it has some."""
         weights = np.where((self.cell_weights @ counted > 0)[:, None], counted, 1) * self.cell_weights
         weights = weights / weights.sum(axis=1, keepdims=True)
-        return self._student((weights * self._gaps).sum(axis=1), self.fit.site_variances(weights))
+        variances = self.fit.site_variances(weights) * list(map(self._rate_noise, self.treated[:, None]))
+        return self._student((weights * self._gaps).sum(axis=1), variances)
 
     def _earlier_path(self) -> pd.DataFrame:
         """Of the sites that have an outcome in each period. A filled hole is no evidence of tracking."""

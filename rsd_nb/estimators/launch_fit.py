@@ -17,7 +17,6 @@ from .launch_panel import control_pools, filled, growth_shape, site_scales
 from .launch_settings import LaunchSettings
 from .set_costs import SetCosts, random_sets
 from .synthetic import synthetic_did
-from ..features.factors import row_means
 
 # %% ../../nbs/internals/estimators/launch_fit.ipynb #8dd0d8092fe74a7c96281538738b07e2
 class PlaceboStart(NamedTuple):
@@ -52,8 +51,11 @@ class LaunchFit:
 
     @cached_property
     def _models(self) -> NoiseModels:
-        growth = growth_shape(self._targets[0], self._whole_controls.mean(axis=0), self.periods, self.settings)
-        return NoiseModels.over(self.periods, self.cycle, growth, self.settings)
+        return NoiseModels.over(self.periods, self.cycle, self._growth, self.settings)
+
+    @cached_property
+    def _growth(self) -> Array:
+        return growth_shape(self._targets[0], self._whole_controls.mean(axis=0), self.periods, self.settings)
 
     @cached_property
     def _all_pasts(self) -> Array:
@@ -227,9 +229,25 @@ class LaunchFit:
         selectivity = np.log(settings.chance_rank / rank) / np.log(settings.chance_rank * settings.rival_sets)
         return float(1 + (settings.most_optimism - 1) * np.clip(selectivity, 0, 1))
 
+    @cached_property
+    def _patchy(self) -> dict[int, Forecast]:
+        """Each site with a long hole, forecast from its own periods alone. Filled, it would look far too steady."""
+        forecasts = {}
+        for site, past in enumerate(self.past):
+            known = np.flatnonzero(np.isfinite(past))
+            if np.diff(np.r_[-1, known, self.before]).max() - 1 > self.settings.longest_bridge:
+                used = np.r_[known, self.before : len(self.periods)]
+                models = NoiseModels.over(self.periods[used], self.cycle, self._growth[used], self.settings)
+                forecasts[site] = Forecast(
+                    self._targets[[1 + site]][:, known], self._donors[:, used], models, self.settings
+                )
+        return forecasts
+
     def _own_variances(self, contrasts: Array) -> Array:
-        model = self._forecast.variances(contrasts, 1 + np.arange(len(contrasts)))
-        return model * self._scales[0] ** 2 / row_means(1.0 * np.isfinite(self.past))
+        model = self._forecast.variances(contrasts, 1 + np.arange(len(contrasts))) / np.isfinite(self.past).mean(axis=1)
+        for site, forecast in self._patchy.items():
+            model[site] = max(model[site], forecast.variances(contrasts[[site]])[0])
+        return model * self._scales[0] ** 2
 
     def site_variances(self, contrasts: Array) -> Array:
         """That of the error in each site's own weighted sum of periods."""
@@ -238,5 +256,8 @@ class LaunchFit:
     def group_variances(self, contrasts: Array) -> Array:
         """That of the error in each weighted sum of the group's means. Filled holes hide some of the noise."""
         known = self.shares * self._scales[0] @ np.isfinite(self.past).mean(axis=1) / self._group_scale
-        model = self._forecast.variances(contrasts, np.zeros(len(contrasts), int))
-        return self.optimism * self.calibration * model * self._group_scale**2 / known
+        first = np.zeros(len(contrasts), int)
+        variances = self.calibration * self._forecast.variances(contrasts, first) * self._group_scale**2 / known
+        for site, forecast in self._patchy.items():
+            variances += (self.shares[site] * self._scales[0][site]) ** 2 * forecast.variances(contrasts, first)
+        return self.optimism * variances

@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['LaunchSettings']
 
-# %% ../../nbs/internals/estimators/launch_settings.ipynb #33215236
+# %% ../../nbs/internals/estimators/launch_settings.ipynb #cc731b00
 from dataclasses import dataclass
 
-# %% ../../nbs/internals/estimators/launch_settings.ipynb #e14cf535
+# %% ../../nbs/internals/estimators/launch_settings.ipynb #2c5b34db
 @dataclass(frozen=True)
 class LaunchSettings:
     # The models of a site's own noise, one in each position: from white noise to a near random walk and trends.
@@ -28,6 +28,7 @@ class LaunchSettings:
     control_pools: int = 20
     least_known: float = 0.5  # of a control's periods, before the start and after it
     fewest_past: int = 4  # outcomes of a treated site, and periods before a placebo start
+    longest_bridge: int = 3  # missing periods in a row; a treated site with more has its variance found apart
     filling_persistence: float = 0.8  # of the noise that a hole is bridged with
     filling_noise: float = 0.1  # its variance and that of white noise, over the variance between sites
     placebo_starts: int = 4

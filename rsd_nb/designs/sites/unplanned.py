@@ -124,6 +124,7 @@ def analyze_launch(
     if not np.isfinite(used.y[:, :before]).any():
         raise InputError(f"There is no outcome in the {before} periods before the start.")
 
+    past, past_below = used.take(slice(before)), None if below is None else below[:, :before]
     others = list(dict.fromkeys([main, denominator, *others] if denominator else others))
     noise = LaunchPanel(
         runs=Runs(
@@ -138,7 +139,7 @@ def analyze_launch(
         takes_part=is_treated,
         is_excluded=is_excluded,
         choice="named",
-        covariates=covariates_of(used.take(slice(before)), None if below is None else below[:, :before], history.coder),
+        covariates=covariates_of(past, past_below, history.coder) if history.coder.covariates.names else None,
         carryover=check_count("carryover", carryover, 0),
     )
     fit = cast(LaunchEstimate, analyze(Trial(noise)))
