@@ -29,11 +29,12 @@ NO_CHOICE = {
         """
         InformationCoin.chance NeymanDays.chance RandomSplit.draw SiteCoin.draw ScheduleRule._endings ScheduleRule.gap
         Shrinkage.has_equal_noise WorkingModel.is_symmetric _noise_models mean_weights prefer_lower other_schedules
-        EvenAllocator.first_coins SchedulePool.nearest
+        EvenAllocator.first_coins SchedulePool.nearest _covariance_of_changes
         """.split(),
         {0.5},
     ),
     "part of a formula": {
+        "NoiseModels.over": {3, 6},
         "RankSieve.__call__": {3},
         "SampleBound._count_terms": {4},
         "TMixture.limit": {0.5},
@@ -61,6 +62,8 @@ NO_CHOICE = {
         "single_level": {1.01},
         "SiteEffects.__init__": {1e-5},
         "least_squares": {1e-3},
+        "simplex_weights": {100},
+        "ascending": {"NEAR_TIE"},
         "PeriodEstimator._usual_covariances": {1e3},
     },
     "how much is held in memory, or what is refused": {

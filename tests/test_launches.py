@@ -87,6 +87,25 @@ def test_a_control_that_closes_is_named_and_left_out():
         assert f"Control site '7' {words}" in str(fit.warnings) and fit.ate == pytest.approx(launch(exclude=7).ate)
 
 
+def test_many_controls_that_close_are_all_left_out():
+    y = lifted()
+    y[8:, PAST + 2 :] = 0
+    assert launch(y).ci == pytest.approx(launch(y[:8]).ci)
+
+
+def test_a_row_of_totals_is_no_control():
+    fit = launch(np.vstack([lifted(), lifted().sum(axis=0)]))
+    assert "'16' holds the sum" in str(fit.warnings) and fit.ci == pytest.approx(launch().ci)
+
+
+def test_the_limits_shrink_to_the_sites_that_are_left():
+    y = lifted()
+    y[0] *= 1000
+    y[0, -4:] = np.nan
+    path = launch(y).path
+    assert ((path.high - path.low) / path.expected)[-8:].between(0.03, 0.4).all()
+
+
 def test_the_only_control_is_used_until_it_closes():
     y = lifted()[:4]
     y[3, -3:] = 0
@@ -144,6 +163,7 @@ def test_carryover_leaves_the_first_periods_out_of_the_mean_alone(method):
         (lambda weeks: 1 + 0.25 * (weeks >= PAST - 2), "placebo start on 2024-12-16"),
         (lambda weeks: 1 + 0.4 * np.random.default_rng(0).normal(size=60), "fit before the start is poor"),
         (lambda weeks: 1 + 0.008 * weeks, "gained on every control"),
+        (lambda weeks: np.isin(weeks, [20, 55]), "anything but 0 in only 1 of 52"),
     ],
 )
 def test_a_past_that_the_controls_did_not_track_gets_a_warning(change, message):

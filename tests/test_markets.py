@@ -108,6 +108,13 @@ def test_each_outcome_is_compared_with_its_own_past():
     assert design.estimate(rows, "arm", disguised).ci == design.estimate(rows, "arm", "outcome").ci
 
 
+def test_a_row_of_totals_is_neither_chosen_nor_counted_in_the_shares():
+    totals = HISTORY.groupby("date", as_index=False).outcome.sum().assign(site="All")
+    design = plan(pd.concat([HISTORY, totals]), max_share=0.3)
+    best = design.markets().iloc[0]
+    assert design.describe()["exclude"] == ["All"] and best.share == pytest.approx(SHARES[best.sites].sum())
+
+
 def test_a_site_that_closed_or_has_just_opened_is_not_chosen():
     weeks = HISTORY.date.rank(method="dense")
     history = HISTORY[~((HISTORY.site == "c0") & (weeks < 45))]
@@ -172,6 +179,10 @@ def test_compare_says_how_many_markets_and_periods_a_lift_needs():
     assert (easy.recommended.design, easy.recommended.units_needed, easy.recommended.sites_needed) == ("dp", 4, 1)
     assert "3 of the markets for 4 periods, or 1 of the markets for 8" in easy.recommendation
     assert hopeless.sites_needed.isna().all() and "No size is advised" in hopeless.recommendation
+    assert hopeless.recommended.estimator == "shrinkage"
+    assert easy.recommended.detectable_lift == pytest.approx(
+        0.3 * easy.recommended.detectable / easy.recommended.effect
+    )
     markets = plan(history).markets()
     assert 0.5 < easy.recommended.detectable / markets.detectable[0] < 2
 

@@ -19,6 +19,7 @@ from .launch_results import LaunchEstimate, plain_rows
 from .noise import NO_SPILLOVER, Noise
 from .question import Runs
 from .refusals import refusal, too_few_schedules
+from .site_grid import SiteGrid
 from .site_results import EachSite
 from ..core.arrays import Array, fields_of
 from ..core.inputs import InputError
@@ -26,7 +27,7 @@ from ..estimators.launch_settings import LaunchSettings
 from ..estimators.results import Estimate, Fit, TMixture, stretched
 from ..estimators.two_way import two_way_effect
 from ..features.factors import row_means
-from ..features.panel import Panel, PanelCoder
+from ..features.panel import Panel
 from ..features.site_covariates import SiteCovariates
 
 # %% ../../nbs/internals/analysis/launch.ipynb #8dd0d8092fe74a7c96281538738b07e2
@@ -52,12 +53,8 @@ _FEW_CLUSTERS = 4  # sites in an arm; with fewer, errors clustered by site are f
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LaunchPanel(Noise):
-    """One run, as (1, sites, periods). The first `before` periods are the past."""
-
-    coder: PanelCoder
+class LaunchPanel(SiteGrid):
     launch_settings: LaunchSettings
-    before: int
     cycle: int
     takes_part: Array  # which sites could have been treated
     is_excluded: Array  # which are neither treated nor controls
@@ -74,15 +71,6 @@ class LaunchPanel(Noise):
         )
 
     @property
-    def arms(self) -> Array:
-        return self.runs.arms[0]
-
-    @property
-    def during(self) -> Array:
-        """The launch's own outcomes."""
-        return self.panel.y[:, self.before :]
-
-    @property
     def _denominators(self) -> Array | None:
         return None if self.runs.denominators is None else self.runs.denominators[0]
 
@@ -91,22 +79,13 @@ class LaunchPanel(Noise):
         return np.isfinite(self.panel.y)[None] & (self.takes_part | (self.choice != "halves"))[:, None]
 
     @property
-    def planned_signs(self) -> Array:
-        return self.signs * np.tile(np.arange(self.arms.shape[1]) >= self.before, len(self.arms))
-
-    @property
     def is_of_the_treated(self) -> bool:
         return self.choice != "halves"
 
     def check(self) -> None:
-        if self.question.population == "history":
-            raise InputError("A site design estimates the effect in the experiment's periods. Leave out population.")
-        if self.question.method == "wls":
-            raise refusal("wls, at sites")
         if self.question.method == "randomization" and self.choice != "halves":
             raise refusal("randomization, at chosen sites")
-        if self.question.method == "randomization" and self.carryover:
-            raise refusal("randomization, with carryover")
+        super().check()
 
     def linearized(self) -> Self:
         """With each cell's own rate."""
@@ -135,7 +114,8 @@ class LaunchPanel(Noise):
         """For each period, whether the launch has run for longer than its carryover."""
         is_settled = np.arange(self.arms.shape[1]) >= self.before + self.carryover
         if not (np.isfinite(self.panel.y) & (self.arms > 0) & is_settled).any():
-            raise InputError("These arms and outcomes do not determine the effect. Wait for more periods.")
+            when = f" after the first {self.carryover} periods (carryover)" if self.carryover else ""
+            raise InputError(f"No treated site has an outcome{when}, so there is no estimate. Wait for more periods.")
         return is_settled
 
     @property
@@ -247,8 +227,8 @@ class LaunchPanel(Noise):
         yield NO_SPILLOVER
         yield _METHODS[self.question.method]
         yield _CHOICES[self.choice]
-        if self.question.is_default and (optimism := self.comparison.fit.optimism) > 1.02:
-            yield f"They fit unusually well, so the interval was widened by {np.sqrt(optimism) - 1:.0%} for the choice."
+        if self.question.is_default and (widening := round(np.sqrt(self.comparison.fit.optimism) - 1, 2)):
+            yield f"They fit unusually well, so the interval was widened by {widening:.0%} for the choice."
         yield "Nothing was treated before the start, and nobody acted in expectation of it."
         if self.carryover:
             yield f"The effect is in full after {self.carryover} periods (carryover). The mean leaves those out."

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['poor_fit_warnings', 'placebo_warnings', 'unit_warnings', 'left_out_warnings']
 
-# %% ../../nbs/internals/analysis/launch_checks.ipynb #0d40e97e
+# %% ../../nbs/internals/analysis/launch_checks.ipynb #cd3d049c
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..estimators.results import show_number
 from ..features.factors import row_means
 from ..features.panel import PanelCoder
 
-# %% ../../nbs/internals/analysis/launch_checks.ipynb #fdfec399
+# %% ../../nbs/internals/analysis/launch_checks.ipynb #c46d1ffc
 _POOR_FIT = 3.0  # times a control's median gap to its own controls; the gap must also pass nine tenths of theirs
 _CLEAR_TREND = 7.0  # the whole rise over the spread of the gap around a line; a random walk seldom gives more
 _CLEAR_PLACEBO = 3.0  # in standard errors; two placebos are tried, and their tails are heavy
@@ -41,6 +41,12 @@ def poor_fit_warnings(comparison: LaunchComparison) -> Iterator[str]:
             f"The fit before the start is poor: the controls tracked the treated sites {gap / usual:.1f} times worse"
             " than they track one another. The estimate leans on the treated sites' own past. Look at the path, and add"
             " controls that are more like them."
+        )
+    active = (np.nan_to_num(comparison.y[np.ix_(comparison.treated, comparison.earlier)]) != 0).any(axis=0).sum()
+    if active < min(_SHORT_PAST, fit.before / 2):
+        yield (
+            f"The treated sites had anything but 0 in only {active} of {fit.before} periods before the start. That says"
+            " little of their noise, so the interval may be far too narrow. Use longer periods."
         )
     if fit.before < max(_SHORT_PAST, fit.length):
         yield (

@@ -35,11 +35,13 @@ class LaunchComparison:
 
     @cached_property
     def closed_cells(self) -> Array:
-        """Those of a control that had no zero before the start, and ends the launch with several."""
+        """The zeros with which a control ends the launch, if its past makes so many in a row most unlikely."""
         is_zero, is_blank = self.y == 0, (self.y == 0) | np.isnan(self.y)
         is_trailing = np.logical_and.accumulate(is_blank[:, ::-1], axis=1)[:, ::-1] & is_zero
-        could_close = ~self.is_treated.any(axis=1) & ~is_zero[:, : self.before].any(axis=1)
-        return is_trailing & (could_close & (is_trailing.sum(axis=1) > 1))[:, None]
+        is_trailing[:, : self.before] = False
+        chances = ((is_zero[:, : self.before].sum(axis=1) + 1) / (self.before + 2)) ** is_trailing.sum(axis=1)
+        has_closed = (chances < self.settings.closing_chance) & (is_trailing.sum(axis=1) > 1)
+        return is_trailing & (has_closed & ~self.is_treated.any(axis=1))[:, None]
 
     @cached_property
     def _is_known(self) -> Array:
@@ -160,10 +162,12 @@ class LaunchComparison:
 
     def sums(self, contrasts: Array) -> TMixture:
         """For each row of weights on the later periods, the effect summed over the sites."""
-        by_period = self.cell_weights.sum(axis=0)
-        variances = self.fit.group_variances(contrasts * by_period)
-        uneven = self.cell_weights - np.outer(self.fit.shares, by_period)  # where the sites count unlike in the group
-        if np.abs(uneven).max() > 1e-9 * by_period.max():
+        shares = self.fit.shares
+        doubts = shares * self.fit.site_variances(np.ones(self.cell_weights.shape)) + 1e-300
+        of_group = doubts @ self.cell_weights / (doubts @ shares)  # the multiple of the group that is nearest the cells
+        variances = self.fit.group_variances(contrasts * of_group)
+        uneven = self.cell_weights - np.outer(shares, of_group)
+        if np.abs(uneven).max() > 1e-9 * of_group.max():
             variances = variances + [self.fit.site_variances(uneven * row).sum() for row in contrasts]
         return self._student(
             contrasts @ (self.cell_weights * self._gaps).sum(axis=0), variances * self._rate_noise(self.treated)

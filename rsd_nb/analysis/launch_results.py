@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PATH_COLUMNS', 'LaunchEstimate', 'plain_rows']
 
-# %% ../../nbs/internals/analysis/launch_results.ipynb #dd9735bb
+# %% ../../nbs/internals/analysis/launch_results.ipynb #0b8ac521
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -18,7 +18,7 @@ from ..estimators.results import show_number
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# %% ../../nbs/internals/analysis/launch_results.ipynb #4226c154
+# %% ../../nbs/internals/analysis/launch_results.ipynb #8f556bdd
 PATH_COLUMNS = ("observed", "expected", "low", "high", "effect", "total", "total_low", "total_high")
 _CONTROLS_SHOWN = 5
 _Rows = tuple[dict[str, Any], ...]
@@ -68,6 +68,13 @@ class LaunchEstimate(SiteEstimate):
         """Launches that never happened: each one's `start`, `periods`, estimated `effect` and `se`."""
         return pd.DataFrame(list(self.placebo_starts), columns=["start", "periods", "effect", "se"])
 
+    @property
+    def extent(self) -> str:
+        """The number of treated sites, and the launch's first and last period, in words."""
+        launched = [row["period"] for row in self.periods if row["launched"]]
+        sites = "1 site" if len(self.sites) == 1 else f"{len(self.sites)} sites"
+        return f"{sites}, in the periods from {launched[0]} to {launched[-1]}" if launched else ""
+
     def with_spend(self, spend: float) -> Self:
         """With `return_on_spend`, given all that the launch cost."""
         if check_between("spend", spend, 0, 1e100) == 0:
@@ -93,7 +100,9 @@ class LaunchEstimate(SiteEstimate):
                 yield from self._totals()
             if label == "Estimates" and self.tracking_error is not None:
                 yield from self._diagnostics(self.tracking_error)
-            yield label, text
+            if label == "Units" and self.periods:
+                yield "Launch", self.extent
+            yield label, text.replace("of the control mean", "of their expected mean")
 
     def _totals(self) -> Iterator[tuple[str, str]]:
         of_what = ", in the numerator" if self.scale == "ratio" else ""

@@ -14,10 +14,10 @@ import numpy as np
 from .checks import gap_warnings, lump_warning, passed_over_warning, site_fit_warnings
 from .noise import NO_SPILLOVER, Noise, carryover_assumption, lag_check_assumption
 from .question import Runs
-from .refusals import refusal, too_few_schedules
+from .refusals import too_few_schedules
+from .site_grid import SiteGrid
 from .site_results import EachSite, SiteEstimate
 from ..core.arrays import Array, fields_of
-from ..core.inputs import InputError
 from ..estimators.influence import are_huge, of_its_sign
 from ..estimators.results import Estimate, Fit, TMixture
 from ..estimators.site_effects import SiteModel
@@ -31,7 +31,6 @@ from rsd_nb.estimators.site_intervals import (
 from ..estimators.site_lags import next_lag_effect
 from ..estimators.two_way import two_way_effect
 from ..features.factors import row_means
-from ..features.panel import Panel, PanelCoder
 from ..features.ratios import own_ratios, ratio_of_totals
 from ..schedules.search import is_exposed, lag_columns
 
@@ -47,46 +46,19 @@ _METHODS = {
 
 # %% ../../nbs/internals/analysis/panel.ipynb #5c15117e
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SitePanel(Noise):
-    """One run, as (1, sites, periods). The first `before` periods are the past."""
-
+class SitePanel(SiteGrid):
     estimator: SiteEstimator
     of_totals: SiteEstimator | None  # takes its place for the ratio of the totals
-    coder: PanelCoder
     shares: Array  # as in `SiteFit`
-    before: int
     own_ratios: "SitePanel | None" = None
 
-    @cached_property
-    def panel(self) -> Panel:
-        assert self.runs.ticks is not None
-        return Panel(self.runs.y[0], self.runs.coded[0], self.runs.ticks[0])
-
     @property
-    def arms(self) -> Array:
-        return self.runs.arms[0]
-
-    @property
-    def during(self) -> Array:
-        """The experiment's own outcomes."""
-        return self.panel.y[:, self.before :]
+    def carryover(self) -> int:
+        return self.estimator.carryover
 
     @property
     def is_compared(self) -> Array:
         return np.isfinite(self.runs.y) & (self.shares > 0)[:, None]
-
-    @property
-    def planned_signs(self) -> Array:
-        is_during = np.arange(self.arms.shape[1]) >= self.before
-        return self.signs * np.tile(is_during, len(self.arms))
-
-    def check(self) -> None:
-        if self.question.population == "history":
-            raise InputError("A site design estimates the effect in the experiment's periods. Leave out population.")
-        if self.question.method == "wls":
-            raise refusal("wls, at sites")
-        if self.question.method == "randomization" and self.estimator.carryover:
-            raise refusal("randomization, with carryover")
 
     def with_own_ratios(self) -> Self:
         assert self.runs.denominators is not None

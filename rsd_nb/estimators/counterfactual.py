@@ -27,7 +27,8 @@ class NoiseModels:
         calendars = [0.0, settings.calendar_variance * (lags % cycle == 0)] if cycle > 1 else [0.0]
         ages = periods - periods[0] + 1.0
         younger, older = np.minimum.outer(ages, ages), np.maximum.outer(ages, ages)
-        trends = np.outer(times, times) + settings.trend_bend * younger**2 * (3 * older - younger) / 6
+        bends = younger**2 * (3 * older - younger) / 6  # the covariance of a series whose slope is a random walk
+        trends = np.outer(times, times) + settings.trend_bend * bends
         roots = []
         for persistence, share, trend, compound in zip(
             settings.persistences,
@@ -44,10 +45,10 @@ class NoiseModels:
         return cls(np.array(roots), np.array([dtrtri(root, lower=1)[0] for root in roots]))
 
 
-def prior_weights(target: Array, controls: Array, settings: LaunchSettings) -> Array:
-    """From their past, in inverse proportion to the squared variance of each one's gap to the target."""
+def prior_weights(target: Array, controls: Array, likeness: Array | float, settings: LaunchSettings) -> Array:
+    """Each one's `likeness` in other ways, over the squared variance of its past gap to the target."""
     distances = (controls - target).var(axis=1)
-    nearness = (distances / (np.median(distances) + 1e-100) + settings.distance_floor) ** -2
+    nearness = likeness * (distances / (np.median(distances) + 1e-100) + settings.distance_floor) ** -2
     return nearness / nearness.sum()
 
 # %% ../../nbs/internals/estimators/counterfactual.ipynb #10185d26023b46108eb7d9f57d49d2b3
@@ -57,9 +58,16 @@ class Forecast:
     The first target decides the prior weights.
     """
 
-    def __init__(self, targets: Array, controls: Array, models: NoiseModels, settings: LaunchSettings) -> None:
+    def __init__(
+        self,
+        targets: Array,
+        controls: Array,
+        models: NoiseModels,
+        settings: LaunchSettings,
+        likeness: Array | float = 1.0,
+    ) -> None:
         before, end = targets.shape[1], controls.shape[1]
-        self.prior = prior_weights(targets[0], controls[:, :before], settings)
+        self.prior = prior_weights(targets[0], controls[:, :before], likeness, settings)
         usual = self.prior @ controls
         deviations = (controls - usual) * np.sqrt(self.prior)[:, None]
         deviations = deviations - deviations[:, :before].mean(axis=1, keepdims=True)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import NEAR_TIE, Array, ascending
+from ..core.arrays import Array, ascending
 from ..core.coins import Dice
 from .counterfactual import Forecast, NoiseModels
 from .launch_panel import control_pools, filled, growth_shape, site_scales
@@ -91,8 +91,15 @@ class LaunchFit:
         return donors - donors[:, : self.before].mean(axis=1, keepdims=True)
 
     @cached_property
+    def _likeness(self) -> Array:
+        """Each donor's in size. Large and small sites may part ways in a manner that the past did not show."""
+        treated, controls = self._scales
+        own = np.average(np.log(treated), weights=self.shares * treated)
+        return np.exp(self.settings.size_power * np.minimum(self._pools @ np.log(controls) - own, 0))
+
+    @cached_property
     def _forecast(self) -> Forecast:
-        return Forecast(self._targets, self._donors, self._models, self.settings)
+        return Forecast(self._targets, self._donors, self._models, self.settings, self._likeness)
 
     @cached_property
     def model_se(self) -> float:
@@ -145,7 +152,9 @@ class LaunchFit:
     def placebo_start(self, first: int, length: int) -> PlaceboStart:
         """A launch that never happened, forecast from the periods before it."""
         group = self._targets[:1]
-        forecast = Forecast(group[:, :first], self._donors[:, : first + length], self._models, self.settings)
+        forecast = Forecast(
+            group[:, :first], self._donors[:, : first + length], self._models, self.settings, self._likeness
+        )
         effect = (group[:, first : first + length] - forecast.expected).mean()
         se = np.sqrt(forecast.variances(np.full((1, length), 1 / length))[0])
         return PlaceboStart(first, length, self._group_scale * effect, self._group_scale * se)
@@ -218,8 +227,8 @@ class LaunchFit:
         scales = np.concatenate(self._scales)
         costs = SetCosts.of(pasts, scales, scales, self.length, settings)
         rivals = ascending(pasts.var(axis=1))[random_sets(len(pasts), count, settings.rival_sets, Dice(0))]
-        rivals = rivals[scales[rivals].sum(axis=1) <= scales[:count].sum() * (1 + NEAR_TIE)]
-        better = costs(rivals) <= costs(np.arange(count)[None]) * (1 + NEAR_TIE)
+        rivals = rivals[scales[rivals].sum(axis=1) <= scales[:count].sum() * (1 + 1e-9)]
+        better = costs(rivals) <= costs(np.arange(count)[None]) * (1 + 1e-9)
         return float((better.sum() + 1) / (len(rivals) + 1))
 
     @cached_property

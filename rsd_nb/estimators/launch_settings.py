@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['LaunchSettings']
 
-# %% ../../nbs/internals/estimators/launch_settings.ipynb #cc731b00
+# %% ../../nbs/internals/estimators/launch_settings.ipynb #7a5bef5c
 from dataclasses import dataclass
 
-# %% ../../nbs/internals/estimators/launch_settings.ipynb #2c5b34db
+# %% ../../nbs/internals/estimators/launch_settings.ipynb #112f331c
 @dataclass(frozen=True)
 class LaunchSettings:
     # The models of a site's own noise, one in each position: from white noise to a near random walk and trends.
@@ -20,6 +20,7 @@ class LaunchSettings:
     weight_variances: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
     evidence_power: float = 0.5  # every model is wrong, so none may win outright
     distance_floor: float = 0.1  # of the median; keeps a near copy from taking all the prior weight
+    size_power: float = 1.0  # of a smaller control's size over the treated sites', in its prior weight
     least_size_slope: float = 0.3  # of log noise on log level, to scale by size; counts have 0.5, and logarithms 0
     did_share: float = 0.5  # of synthetic DiD in the forecast, when the two agree
     did_tolerance: float = 3.0  # the gap between them, in standard errors, that halves this share
@@ -37,6 +38,7 @@ class LaunchSettings:
     sites_weight: float = 8.0  # the same for many placebo sites
     degrees_of_freedom: float = 8.0  # of the calibrated variance
     wild_control: float = 5.0  # an error in robust standard deviations that no sound control makes
+    closing_chance: float = 0.002  # of a control's final zeros, below which it is taken to have closed
     wild_rounds: int = 3  # of looking for those
     median_score: float = 0.6745  # the median size of a standard normal
     least_positive: float = 0.9  # the mean over the mean size, for an outcome to count as an amount

@@ -24,6 +24,8 @@ def _about(value: float) -> str:
 
 def best_row(rows: pd.DataFrame, level: float) -> pd.Series | None:
     """Among the rows of one size."""
+    if "treated_sites" in rows:  # too few for the errors of least squares, which are clustered by site
+        rows = rows[rows.estimator == "shrinkage"]
     doubt = (2 * rows.coverage_se.fillna(0)).clip(upper=0.05)
     held = rows[(rows.coverage + doubt >= level - 0.02) & (rows.failures <= 0.05 * rows.replications)]
     if held.empty:
@@ -85,9 +87,18 @@ def _launch_needs(best: pd.Series, smaller: list[pd.Series]) -> str:
         for sites, periods in sizes
         if np.isfinite(sites + periods)
     ]
-    if not ways:
-        return "No size is advised: the rehearsals found none that reaches 80%, or the history cannot support one."
-    return f"For 80% it needs about {', or '.join(dict.fromkeys(ways))}. Compare again at that size to check it."
+    lift = (
+        f"For other markets, take the smallest effect as a lift of {best.detectable_lift:.1%}. "
+        if best.detectable_lift > 0
+        else ""
+    )
+    if ways:
+        return (
+            f"{lift}For 80% it needs about {', or '.join(dict.fromkeys(ways))}. Compare again at that size to check it."
+        )
+    if best.power >= 0.8:
+        return f"{lift}The history is too short to say whether less would do."
+    return f"{lift}No size is advised: the history is too short, or shows none that reaches 80%."
 
 
 def _doubt(row: pd.Series) -> float:

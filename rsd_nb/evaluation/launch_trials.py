@@ -85,14 +85,21 @@ def _with_needs(
     engines: Mapping[str, Engine],
 ) -> pd.DataFrame:
     """Only for the best row, since each costs two more rehearsals."""
-    best, can_tell = best_row(table, 0.95), table.units_needed.notna().any()
-    table = table.assign(units_needed=np.nan, sites_needed=np.nan)
-    if best is None or not isinstance(engine := engines[best.design], LaunchEngine) or not engine.markets:
+    can_tell, counts = (
+        table.units_needed.notna().any(),
+        [engines[name].describe().get("treat") for name in table.design],
+    )
+    table = table.assign(units_needed=np.nan, sites_needed=np.nan, treated_sites=np.array(counts, float))
+    table["detectable_lift"] = table.detectable.abs() / (size or np.nan)
+    best = best_row(table, 0.95)
+    if (
+        best is None
+        or not can_tell
+        or not isinstance(engine := engines[best.design], LaunchEngine)
+        or not engine.markets
+    ):
         return table
     count, fewer_runs = engine.markets.sets.shape[1], replace(request, runs=max(request.runs // 2, 10))
-    table["treated_sites"] = count
-    if not can_tell:
-        return table
 
     def over_periods(n: int) -> float:
         return _detectable(history, replace(fewer_runs, n=n), size, best, options)

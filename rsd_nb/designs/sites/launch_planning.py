@@ -4,13 +4,15 @@
 __all__ = ['LONGEST', 'build_launch_engine']
 
 # %% ../../../nbs/internals/designs/sites/launch_planning.ipynb #9a63283cbaf04dbcab1f6479b197f3a8
+from dataclasses import replace
+
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.inputs import InputError, warn
 from .constraints import allowed_sets, barred_sites
 from .launch_engine import LaunchEngine, PastColumn
-from .launch_past import calendar_cycle, covariates_of, rates
+from .launch_past import calendar_cycle, covariates_of, rates, without_total
 from .market_choice import UsablePast, choose_halves, choose_markets
 from .market_search import MarketPool
 from .options import SiteOptions, named_sites, sites_taking_part, start_period
@@ -43,6 +45,10 @@ def _half_taking_part(history: PanelHistory, options: SiteOptions, past: UsableP
 def build_launch_engine(history: PanelHistory, n: int, solver: str, options: SiteOptions) -> LaunchEngine:
     coder, settings, carryover = history.coder, LaunchSettings(), options.carryover or 0
     _check_length(n, carryover)
+    history, is_total = without_total(history)
+    if is_total.any():
+        unused = np.union1d(named_sites(coder, "exclude", options.exclude), np.flatnonzero(is_total))
+        options = replace(options, exclude=coder.sites[unused].tolist())
     kept = slice(-settings.past_length(n), None)
     panel, denominators = (
         history.panel.take(kept),

@@ -96,9 +96,9 @@ def start_period(history: PanelHistory, start: Any) -> int | None:
     tick = clock.ticks_of(instant)
     is_weekly = clock.dated and clock.step % WEEK == 0
     if is_weekly and instant // DAY * DAY not in (clock.starts(tick), clock.origin + tick * clock.step):
-        remedy = "If the history's dates are the last days of their weeks, plan again with week_ending (--week-ending)."
+        remedy = "If the history's dates are the last days of their weeks, try again with week_ending (--week-ending)."
         if history.is_gathered:
-            remedy = "For weeks that begin on another day, plan again with week_start (--week-start)."
+            remedy = "For weeks that begin on another day, try again with week_start (--week-start)."
         extent = clock.extent(int(tick[0]))
         warn(f"start is {start}, so the experiment begins with the period that holds it: {extent}. {remedy}")
     period = history.coder.timetable.periods(tick)[0]

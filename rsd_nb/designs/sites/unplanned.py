@@ -17,9 +17,9 @@ from ...analysis.launch_results import LaunchEstimate
 from ...analysis.noise import OutcomeSettings
 from ...analysis.question import Question, Runs
 from ...core.arrays import Array
-from ...core.inputs import InputError, as_names, check_count, listing, warn_all
+from ...core.inputs import InputError, as_names, check_count, diverted_warnings, listing, warn_all
 from ...core.threads import one_thread
-from .launch_past import calendar_cycle, column_panel, covariates_of
+from .launch_past import calendar_cycle, column_panel, covariates_of, without_total
 from .launch_planning import LONGEST
 from .options import named_sites, start_period
 from ...estimators.launch_settings import LaunchSettings
@@ -114,10 +114,13 @@ def analyze_launch(
     if not (outcomes := as_names(outcome)):
         raise InputError("outcome is empty. Name the column to analyse.")
     main, *others = outcomes
+    settings, notes = LaunchSettings(), list[str]()
     table = as_long(as_table(panel, [site, *as_names(categorical)]), site, time, main)
     history = read_panel(table, site, time, main, covariates, categorical, week_ending, denominator)
-    settings, (is_treated, is_excluded) = LaunchSettings(), _roles(history, treated, exclude)
-    places, before = _window(history, start, end, settings)
+    with diverted_warnings(notes.append):  # these bear on the result, so they stay with it
+        history, is_total = without_total(history)
+        places, before = _window(history, start, end, settings)
+    is_treated, is_excluded = _roles(history, treated, exclude)
     used = history.panel.take(places)
     below = None if history.denominators is None else history.denominators[:, places]
     arms = np.where(np.outer(is_treated, np.arange(len(places)) >= before), 1.0, -1.0)
@@ -137,12 +140,12 @@ def analyze_launch(
         before=before,
         cycle=calendar_cycle(history.coder),
         takes_part=is_treated,
-        is_excluded=is_excluded,
+        is_excluded=is_excluded | is_total,
         choice="named",
         covariates=covariates_of(past, past_below, history.coder) if history.coder.covariates.names else None,
         carryover=check_count("carryover", carryover, 0),
     )
-    fit = cast(LaunchEstimate, analyze(Trial(noise)))
+    fit = cast(LaunchEstimate, analyze(Trial(noise, notes)))
     measure = f"{main} per {denominator}" if denominator else main
     fit = replace(fit, outcome=measure, others={name: _other_outcome(noise, table, name) for name in others})
     fit = fit if spend is None else fit.with_spend(spend)
