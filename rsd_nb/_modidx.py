@@ -2102,6 +2102,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                   'rsd_nb/estimators/launch_fit.py'),
                                               'rsd_nb.estimators.launch_fit.LaunchFit._targets': ( 'internals/estimators/launch_fit.html#launchfit._targets',
                                                                                                    'rsd_nb/estimators/launch_fit.py'),
+                                              'rsd_nb.estimators.launch_fit.LaunchFit._toward_did': ( 'internals/estimators/launch_fit.html#launchfit._toward_did',
+                                                                                                      'rsd_nb/estimators/launch_fit.py'),
                                               'rsd_nb.estimators.launch_fit.LaunchFit._whole_controls': ( 'internals/estimators/launch_fit.html#launchfit._whole_controls',
                                                                                                           'rsd_nb/estimators/launch_fit.py'),
                                               'rsd_nb.estimators.launch_fit.LaunchFit.before': ( 'internals/estimators/launch_fit.html#launchfit.before',

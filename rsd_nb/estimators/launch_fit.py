@@ -108,18 +108,28 @@ class LaunchFit:
             np.sqrt(self._forecast.variances(np.full((1, self.length), 1 / self.length))[0])
         )
 
-    @cached_property
-    def _blend(self) -> tuple[Array, Array]:
-        """The group's scaled forecast and the donors' weights: the regression's, moved toward synthetic DiD's."""
-        regression, settings = self._forecast, self.settings
-        did = synthetic_did(self._targets[0], self._donors, self.before, len(self.past))
-        gaps = did.expected[self.before :] - regression.expected[0]
-        earlier, later = np.split(self.periods - self.periods[: self.before].mean(), [self.before])
-        slope = earlier @ (self._targets[0] - did.expected[: self.before]) / (earlier @ earlier)
+    def _toward_did(self, regression: Forecast, first: int) -> tuple[Array, Array]:
+        """The group's scaled forecast and the donors' weights, moved toward synthetic DiD's from period `first` on."""
+        group, before, settings = self._targets[0, first:], self.before - first, self.settings
+        did = synthetic_did(group, self._donors[:, first:], before, len(self.past))
+        gaps = did.expected[before:] - regression.expected[0]
+        earlier, later = np.split(self.periods[first:] - self.periods[first : self.before].mean(), [before])
+        slope = earlier @ (group - did.expected[:before]) / (earlier @ earlier)
         drift = slope * (later.mean() - did.period_weights @ earlier)
         doubt = np.hypot(gaps.mean() / settings.did_tolerance, drift / settings.did_drift) * self._group_scale
         share = settings.did_share * (self.model_se / np.hypot(self.model_se, doubt)) ** 2
         return regression.expected[0] + share * gaps, (1 - share) * regression.weights[0] + share * did.site_weights
+
+    @cached_property
+    def _blend(self) -> tuple[Array, Array]:
+        """Relations between sites change, so the forecast from a long past is averaged with one from its end."""
+        whole, recent = self._toward_did(self._forecast, 0), max(self.settings.recent_past, 2 * self.length)
+        if 2 * (first := self.before - recent) < recent:
+            return whole
+        models = NoiseModels.over(self.periods[first:], self.cycle, self._growth[first:], self.settings)
+        regression = Forecast(self._targets[:1, first:], self._donors[:, first:], models, self.settings, self._likeness)
+        expected, weights = self._toward_did(regression, first)
+        return (whole[0] + expected) / 2, (whole[1] + weights) / 2
 
     @property
     def weights(self) -> Array:

@@ -50,6 +50,7 @@ class LaunchSettings:
     chance_rank: float = 0.1  # a set among this share of the best may have got there by chance
     most_optimism: float = 1.8  # of the variance, for the very best set
     shortest_past: int = 182  # periods kept, if the history has them; twice the launch if that is more
+    recent_past: int = 56  # periods of a second forecast, if the past is half as long again; twice the launch if more
     longest_past: int = 400
 
     def past_length(self, periods: int) -> int:
