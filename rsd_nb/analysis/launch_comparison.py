@@ -39,6 +39,7 @@ class LaunchComparison:
         is_zero, is_blank = self.y == 0, (self.y == 0) | np.isnan(self.y)
         is_trailing = np.logical_and.accumulate(is_blank[:, ::-1], axis=1)[:, ::-1] & is_zero
         is_trailing[:, : self.before] = False
+        is_trailing[:, is_blank.all(axis=0)] = False  # what happens to every site is no closure
         chances = ((is_zero[:, : self.before].sum(axis=1) + 1) / (self.before + 2)) ** is_trailing.sum(axis=1)
         has_closed = (chances < self.settings.closing_chance) & (is_trailing.sum(axis=1) > 1)
         return is_trailing & (has_closed & ~self.is_treated.any(axis=1))[:, None]
