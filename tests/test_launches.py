@@ -274,3 +274,9 @@ def test_the_command_gives_the_same_answer_from_daily_rows_and_writes_a_report(c
     )
     rsd.write_report(fit, tmp_path / "own.html")
     assert "Running total" in Page(tmp_path / "own.html").text
+
+
+def test_excluded_sites_do_not_count_toward_the_controls_that_least_squares_needs():
+    treated = list(range(6))
+    assert "too few sites" in str(launch(treated=treated, exclude=range(6, 15), method="ols").warnings)
+    assert not launch(treated=treated, method="ols").warnings

@@ -238,6 +238,7 @@ class LaunchPanel(SiteGrid):
     def warnings(self) -> Iterable[str]:
         was_closed = False if self._denominators is None else self._denominators[:, self.before :] == 0
         is_treated, first = self.arms.max(axis=1) > 0, self.panel.periods[self.before]
+        is_control = ~is_treated & np.isfinite(self.during).any(axis=1)
         is_expected = self.takes_part if self.choice == "halves" else is_treated
         is_idle = self.is_excluded | (np.isnan(self.panel.y[:, self.before - 1 :]).all(axis=1) & ~is_expected)
         has_harmless_gaps = ~is_expected & np.isfinite(self.during).any(axis=1)
@@ -249,7 +250,7 @@ class LaunchPanel(SiteGrid):
             yield from left_out_warnings(self.comparison, self.coder)
             yield from poor_fit_warnings(self.comparison)
             yield from placebo_warnings(self.comparison, self.coder)
-        elif self.question.method == "ols" and min(is_treated.sum(), (~is_treated).sum()) < _FEW_CLUSTERS:
+        elif self.question.method == "ols" and min(is_treated.sum(), is_control.sum()) < _FEW_CLUSTERS:
             yield "An arm has too few sites for this method's interval, which may be far too narrow. Use the default."
 
     def _site_rows(self, limits: Callable[[Noise, float], Array]) -> tuple[dict[str, Any], ...]:
