@@ -28,6 +28,7 @@ from ..estimators.results import Estimate, Fit, TMixture, stretched
 from ..estimators.two_way import two_way_effect
 from ..features.factors import row_means
 from ..features.panel import Panel
+from ..features.ratios import rates
 from ..features.site_covariates import SiteCovariates
 
 # %% ../../nbs/internals/analysis/launch.ipynb #8dd0d8092fe74a7c96281538738b07e2
@@ -90,10 +91,9 @@ class LaunchPanel(SiteGrid):
     def linearized(self) -> Self:
         """With each cell's own rate."""
         assert self.runs.denominators is not None
-        has_rate = self.runs.denominators > 0
-        if not (has_rate & (self.runs.arms > 0)).any():
+        if not ((self.runs.denominators > 0) & (self.runs.arms > 0)).any():
             raise InputError("No treated site has a denominator above 0, so there is no ratio.")
-        return self.with_outcomes(self.runs.y / np.where(has_rate, self.runs.denominators, np.nan))
+        return self.with_outcomes(rates(self.runs.y, self.runs.denominators))
 
     @cached_property
     def comparison(self) -> LaunchComparison:
@@ -284,14 +284,18 @@ class LaunchPanel(SiteGrid):
             "tracking_error": float(np.subtract(*fit.tracked).std()),
         }
 
+    def _with_limits(self, effect: TMixture) -> list[float]:
+        estimate, _, low, high, _ = effect.summary(self.question.level)[:, 0].tolist()
+        return [estimate, low, high]
+
     def _total(self, estimate: Estimate) -> list[float]:
         """With its limits. Unless the estimate stands for other cells, it is simply a multiple of that."""
         if self.question.is_default and (self.carryover or self.choice == "halves"):
             total = self.comparison.sums(np.ones((1, len(self.comparison.later))))
-            return list(total.summary(self.question.level)[[0, 2, -2], 0].tolist())
+            return self._with_limits(total)
         count, mean = float(self._weights[self._is_measured].sum()), [estimate.ate, *estimate.ci]
         if self.carryover:
-            mean = replace(self, carryover=0).effect.summary(self.question.level)[[0, 2, -2], 0].tolist()
+            mean = self._with_limits(replace(self, carryover=0).effect)
         return [count * value for value in mean]
 
     def result(self, estimate: Estimate, limits: Callable[[Noise, float], Array]) -> LaunchEstimate:

@@ -58,7 +58,7 @@ class LaunchComparison:
 
     @cached_property
     def _candidates(self) -> Array:
-        """The untreated sites that have enough outcomes. A hole is filled only where most of the others have none."""
+        """The untreated sites that have enough outcomes. Where most have a hole, only the rest can serve."""
         past, later = np.split(self._is_known, [self.before], axis=1)
         has_some = ~self.is_treated.any(axis=1) & (past.sum(axis=1) >= self.settings.fewest_past) & later.any(axis=1)
         if not has_some.any():
@@ -151,9 +151,13 @@ class LaunchComparison:
         )
         return float(earlier / later)
 
+    @cached_property
+    def _shared_thinning(self) -> float:
+        return max(self._thinning(self.controls), 1)
+
     def _rate_noise(self, sites: Array) -> float:
         """A rate from fewer cases is noisier. The placebos show this only as far as the controls lost cases too."""
-        return max(self._thinning(sites) / max(self._thinning(self.controls), 1), 1)
+        return max(self._thinning(sites) / self._shared_thinning, 1)
 
     def _student(self, centres: Array, variances: Array) -> TMixture:
         """A very short past has fewer degrees of freedom than the placebos: a level and a trend take two."""
@@ -192,7 +196,7 @@ class LaunchComparison:
             1.0 if self.denominators is None else np.nan_to_num(self.denominators[cells])
         )
         by_period = np.where(weights.any(axis=0), weights.sum(axis=0), np.nan)
-        units = by_period if self.denominators is None else by_period / by_period
+        units = by_period if self.denominators is None else np.where(np.isnan(by_period), np.nan, 1.0)
         observed = (weights * np.nan_to_num(self.y[cells])).sum(axis=0) / by_period * units
         gaps = np.subtract(*self.fit.tracked) * units
         return pd.DataFrame({"observed": observed, "expected": observed - gaps, "effect": gaps}, self.earlier)

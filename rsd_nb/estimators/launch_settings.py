@@ -39,7 +39,7 @@ class LaunchSettings:
     degrees_of_freedom: float = 8.0  # of the calibrated variance
     wild_control: float = 5.0  # an error in robust standard deviations that no sound control makes
     closing_chance: float = 0.002  # of a control's final zeros, below which it is taken to have closed
-    wild_rounds: int = 3  # of looking for those
+    wild_rounds: int = 3  # of looking for wild controls
     median_score: float = 0.6745  # the median size of a standard normal
     least_positive: float = 0.9  # the mean over the mean size, for an outcome to count as an amount
     filling_rounds: int = 4

@@ -17,7 +17,6 @@ from ..core.arrays import Array, fields_of
 from ..core.inputs import InputError, diverted_warnings
 from ..designs.engine import Engine
 from ..designs.sites.launch_engine import LaunchEngine
-from ..designs.sites.launch_past import rates
 from ..designs.sites.launch_planning import build_launch_engine
 from ..designs.sites.options import SiteOptions
 from ..estimators.launch_panel import is_amount
@@ -27,6 +26,7 @@ from .rehearsal import Fold, Rehearsal, Request, periods_error, score, windows_e
 from .site_windows import site_folds, typical_site_effect
 from ..features.factors import row_means
 from ..features.panel import PanelHistory
+from ..features.ratios import rates
 
 # %% ../../nbs/internals/evaluation/launch_trials.ipynb #8dd0d8092fe74a7c96281538738b07e2
 _MOST_PLANS = 5  # each chooses other markets; one plan would show only one choice's luck

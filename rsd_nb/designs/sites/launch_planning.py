@@ -12,13 +12,14 @@ from ...core.arrays import Array
 from ...core.inputs import InputError, warn
 from .constraints import allowed_sets, barred_sites
 from .launch_engine import LaunchEngine, PastColumn
-from .launch_past import calendar_cycle, covariates_of, rates, without_total
+from .launch_past import calendar_cycle, covariates_of, without_total
 from .market_choice import UsablePast, choose_halves, choose_markets
 from .market_search import MarketPool
 from .options import SiteOptions, named_sites, sites_taking_part, start_period
 from ...estimators.launch_settings import LaunchSettings
 from ...features.factors import row_means
 from ...features.panel import PanelHistory
+from ...features.ratios import rates
 
 # %% ../../../nbs/internals/designs/sites/launch_planning.ipynb #8dd0d8092fe74a7c96281538738b07e2
 LONGEST = 1000  # periods, in any design of sites

@@ -69,7 +69,7 @@ class MarketSearch:
         return self._whole(chosen[self.shares[chosen].sum(axis=1) <= self._room])
 
     def _shrunk(self, chosen: Array, dice: Dice) -> Array:
-        """Until it meets the cap, its largest site that can be is swapped for a smaller one."""
+        """Until it meets the cap, its largest site is swapped for a smaller one."""
         while self.shares[chosen].sum() > self._room:
             largest, others = self.shares[chosen].argmax(), np.setdiff1d(self.free, chosen)
             smaller = others[self.shares[others] < self.shares[chosen[largest]]]
