@@ -6,7 +6,7 @@ The names below are the public interface. They load on first use, so that `impor
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"
 
 if TYPE_CHECKING:
     from .analysis.launch_results import LaunchEstimate as LaunchEstimate

@@ -61,6 +61,8 @@ SITE_VARIANTS = {
     "dp": {"covariates": ["temp", "area"]},
     "controls": {"sites": ["B", "D"], "carryover": 1},
     "launch-halves-0.8": {"switch": False, "covariates": ["temp"]},
+    "launch-ratio-0.9": {"switch": False, "denominator": "visits"},
+    "launch-chosen-0.9": {"switch": False, "treat": 2},
     "launch-chosen-0.8": {"switch": False, "treat": 2, "exclude": ["E"], "max_share": 0.6},
     "coin": {"solver": "coin"},
     "launch-split-0.8": {"solver": "split"},

@@ -280,3 +280,13 @@ def test_excluded_sites_do_not_count_toward_the_controls_that_least_squares_need
     treated = list(range(6))
     assert "too few sites" in str(launch(treated=treated, exclude=range(6, 15), method="ols").warnings)
     assert not launch(treated=treated, method="ols").warnings
+
+
+def test_large_sites_that_fall_together_widen_the_interval_and_get_a_warning():
+    trials = world_job("large sites fall; the largest treated", 40)
+    assert trials.covered.mean() >= 0.9 and trials.warned.mean() > 0.7
+
+
+def test_the_controls_of_a_random_half_count_by_their_size():
+    """Equal weights would overshoot the treated total by 2.9%."""
+    assert abs(world_job("large sites fall; half treated", 60).error.mean()) < 0.015

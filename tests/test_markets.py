@@ -194,3 +194,22 @@ def test_compare_says_how_many_markets_and_periods_a_lift_needs():
 def test_the_size_needed_is_read_off_the_rehearsals(effect, floor, needed):
     found = _needed(lambda size: max(size**-0.5, floor), 8, 8**-0.5, effect, least=1)
     assert found == pytest.approx(needed, nan_ok=True)
+
+
+def test_the_unseen_half_of_a_ratio_counts_by_its_denominators():
+    """Sites without noise, whose effects are known exactly. The variance and the level follow by hand."""
+    visits, rates = np.array([100, 200, 400, 800, 1600, 3200]), np.array([0.3, 0.1, 0.2, 0.1, 0.2, 0.1])
+    effects = np.array([0.01, 0.05, 0.02, 0.07, 0.03, 0.04])
+    rows = as_rows(np.outer(visits * rates, np.ones(38))).assign(visits=np.tile(visits, 38))
+    history, launch = rows[: 6 * 30], rows[6 * 30 :]
+    design = rsd.plan_sites(history, 8, switch=False, denominator="visits", solver="split")
+    for seed in range(4):
+        arms = design.allocate(launch, seed)
+        orders = launch.outcome + (visits * effects)[launch.site] * (arms > 0)
+        fit, is_treated = design.estimate(launch, arms, orders, denominator="visits"), arms[:6] > 0
+        seen = visits * is_treated / visits[is_treated].sum()
+        se = effects[is_treated].std(ddof=1) * np.linalg.norm(seen - visits / visits.sum())
+        assert (fit.ate, fit.se) == pytest.approx((seen @ effects, se))
+        limits = fit.ate + np.array([-1, 1]) * 4.3027 * se  # t with 2 degrees of freedom
+        stretched = limits * np.average(rates, weights=visits) / (seen @ rates)
+        assert fit.ci == pytest.approx((min(*limits, *stretched), max(*limits, *stretched)), rel=1e-3)

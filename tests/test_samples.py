@@ -36,7 +36,8 @@ def alike(sample, stage):
     if "shrinkage" in pinned and sample.path.stem.startswith(("sites", "units-schedule", "units-long-schedule")):
         ate, se, low, high, _ = sample.expected[stage]["shrinkage"]
         near = [pytest.approx(value, abs=high - low + se) for value in (ate, se, low, high)]
-        return pinned if sample.path.stem.endswith(("0.7", "0.8")) else pinned | {"shrinkage": [*near, ANY]}
+        is_current = sample.path.stem.endswith(("0.7", "0.8", "0.9")) and sample.path.stem != "sites-launch-split-0.8"
+        return pinned if is_current else pinned | {"shrinkage": [*near, ANY]}
     return pinned
 
 
@@ -150,6 +151,7 @@ def test_each_constant_is_read_from_the_file_and_the_samples_depend_on_it(
 
 
 # New plans differ here from what older files stand for, on purpose. The samples named for a version pin them.
+NEW_IN_0_9 = {"distance_floor", "mirrors_sizes", "steadiness_power", "clear_size_slope", "did_trend"}
 NEW_IN_0_8 = {
     "anniversary_share",
     "discounts_foretold_dips",
@@ -166,7 +168,13 @@ NEW_SINCE_0_6 = {
     "doubts_single_slots",
     "most_lopsided",
 } | NEW_IN_0_8
-NEW_DEFAULTS = {"0.8": set(), "0.7": NEW_IN_0_8, "0.6": NEW_SINCE_0_6, "": NEW_SINCE_0_6 | {"sizes", "placebo_group"}}
+NEW_DEFAULTS = {
+    "0.9": set(),
+    "0.8": NEW_IN_0_9,
+    "0.7": NEW_IN_0_8,
+    "0.6": NEW_SINCE_0_6,
+    "": NEW_SINCE_0_6 | {"sizes", "placebo_group"},
+}
 
 
 def scalars(record, ignored):
@@ -189,7 +197,7 @@ def scalars(record, ignored):
 )
 def test_a_new_plan_has_the_constants_of_its_sample(name, planner, settings, tmp_path, monkeypatch):
     """Old files are safe from a new default, but new results are not: change one on purpose, with a new sample."""
-    is_recent = name.endswith(("-0.6", "-0.7", "-0.8"))
+    is_recent = name.endswith(("-0.6", "-0.7", "-0.8", "-0.9"))
     ignored = NEW_DEFAULTS[name[-3:] if is_recent else ""] | set(SCHEMA["retired"]["site_settings"])
     if name not in LEVELS_BY_COUNT and not is_recent:
         monkeypatch.setattr(coding, "level_order", lambda labels: tuple(sorted(set(labels))))

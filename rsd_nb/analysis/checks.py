@@ -2,7 +2,8 @@
 
 # %% auto #0
 __all__ = ['dominance_warnings', 'passed_over_warning', 'lump_warning', 'weight_warnings', 'drift_warnings',
-           'population_warnings', 'feedback_warnings', 'gap_warnings', 'size_warnings', 'site_fit_warnings']
+           'population_warnings', 'feedback_warnings', 'gap_warnings', 'size_warnings', 'other_units_warnings',
+           'site_fit_warnings']
 
 # %% ../../nbs/internals/analysis/checks.ipynb #cbb89aaf
 from collections.abc import Callable, Iterator
@@ -118,12 +119,18 @@ def gap_warnings(coder: PanelCoder, y: Array, taking_part: Array, first: int) ->
         )
 
 
-def size_warnings(size_ratio: float) -> Iterator[str]:
+def size_warnings(size_ratio: float, measure: str = "size") -> Iterator[str]:
     if not 0.8 < size_ratio < 1.25:
         yield (
-            f"The sites that take part are on average {size_ratio:.2g} times the size of the treated ones. If the"
-            " effect grows with size, so is their mean effect; the interval allows for that."
+            f"The sites that take part have on average {size_ratio:.2g} times the {measure} of the treated ones. If the"
+            f" effect is in proportion to the {measure}, theirs is that many times too; the interval allows for that."
         )
+
+
+def other_units_warnings(what: str, mean: float, usual: float, spread: float, factor: float) -> Iterator[str]:
+    """If the `mean` is `factor` times off a `usual` level that is clearly above 0."""
+    if usual > 3 * spread and not usual / factor < mean < factor * usual:
+        yield f"The {what} average {mean:.4g}, but {usual:.4g} in the history. Check that they are in the same units."
 
 
 def site_fit_warnings(coder: PanelCoder, fit: SiteFit, y: Array) -> Iterator[str]:
@@ -133,5 +140,4 @@ def site_fit_warnings(coder: PanelCoder, fit: SiteFit, y: Array) -> Iterator[str
         yield f"Site {listing(coder.sites[lost])} lacks outcomes in both arms, so the mean effect leaves it out."
     yield from size_warnings(fit.size_ratio)
     usual, mean = model.noise.sizes[fit.counted].mean(), row_means(y)[fit.counted].mean()
-    if usual > 3 * model.noise.own_sd[fit.counted].mean() and not usual / 10 < mean < 10 * usual:
-        yield f"The outcomes average {mean:.4g}, but the history's {usual:.4g}. Check that they are in the same units."
+    yield from other_units_warnings("outcomes", mean, usual, model.noise.own_sd[fit.counted].mean(), factor=10)

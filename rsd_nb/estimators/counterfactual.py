@@ -17,6 +17,7 @@ from .launch_settings import LaunchSettings
 class NoiseModels:
     roots: Array  # (models, periods, periods)
     whiteners: Array  # their inverses
+    has_trend: Array
 
     @classmethod
     def over(cls, periods: Array, cycle: int, growth: Array, settings: LaunchSettings) -> "NoiseModels":
@@ -42,7 +43,8 @@ class NoiseModels:
                 (1 - share) * (lags == 0) + share * lasting + trend * trends + compound * np.outer(growth, growth)
             )
             roots += [np.linalg.cholesky(covariance + calendar + settings.level_variance) for calendar in calendars]
-        return cls(np.array(roots), np.array([dtrtri(root, lower=1)[0] for root in roots]))
+        has_trend = np.repeat(np.add(settings.trend_variances, settings.growth_variances) > 0, len(calendars))
+        return cls(np.array(roots), np.array([dtrtri(root, lower=1)[0] for root in roots]), has_trend)
 
 
 def prior_weights(target: Array, controls: Array, likeness: Array | float, settings: LaunchSettings) -> Array:
@@ -92,6 +94,7 @@ class Forecast:
         evidence = settings.evidence_power * (-volumes[:, None] - (before - 1) / 2 * np.log(self._noise))
         chances = np.exp(evidence - evidence.max(axis=(0, 2), keepdims=True))
         self._chances = chances / chances.sum(axis=(0, 2), keepdims=True)  # msa
+        self.trend_chance = float(self._chances[models.has_trend, 0].sum())  # that the first target has its own
 
         self._later_roots = models.roots[:, before:end, before:end]
         self._news = self._later_roots @ regressors[:, before:] @ self._rotation  # mtc
@@ -128,7 +131,7 @@ class Forecast:
         departures = carried + (news * self._scores[:, whose]) @ self._doubts.swapaxes(1, 2)
         return (self._chances[:, whose] * (within + departures**2)).sum(axis=(0, 2))
 
-    def scores(self, outcomes: Array) -> Array:
-        """Each target's mean error over the later periods, in standard errors."""
-        means = np.full(outcomes.shape, 1 / outcomes.shape[1])
-        return (outcomes - self.expected).mean(axis=1) / np.sqrt(self.variances(means))
+    @cached_property
+    def mean_variances(self) -> Array:
+        """The same for each target's mean over the later periods."""
+        return self.variances(np.full(self.expected.shape, 1 / self.expected.shape[1]))

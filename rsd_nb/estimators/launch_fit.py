@@ -28,7 +28,21 @@ class PlaceboStart(NamedTuple):
 
 class PlaceboSites(NamedTuple):
     scores: Array  # the errors, in standard errors
+    variances: Array  # those that the model claimed for them
     gaps: Array  # the spread of the gap to the weighted controls, before the start
+    size_gaps: Array  # the gap to them in log size
+
+    def size_slope(self, settings: LaunchSettings) -> float:
+        """That of the errors on the gaps in size, shrunk to 0 unless it is clear."""
+        if len(self.scores) < settings.fewest_for_slope or not settings.clear_size_slope or not self.size_gaps.any():
+            return 0.0
+        spreads = np.sqrt(self.variances + np.median(self.variances))
+        errors, gaps = self.scores * np.sqrt(self.variances) / spreads, self.size_gaps / spreads
+        slope = gaps @ errors / (gaps @ gaps)
+        leverages = gaps**2 / (gaps @ gaps)
+        left_out = (errors - slope * gaps) / (1 - leverages + 1e-9)
+        variance = np.sum((gaps * left_out) ** 2) / (gaps @ gaps) ** 2
+        return float(slope * max(1 - settings.clear_size_slope**2 * variance / (slope**2 + 1e-300), 0))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -91,11 +105,26 @@ class LaunchFit:
         return donors - donors[:, : self.before].mean(axis=1, keepdims=True)
 
     @cached_property
+    def _donor_sizes(self) -> Array:
+        """In logarithms."""
+        return self._pools @ np.log(self._scales[1])
+
+    def _group_mean(self, values: Array) -> float:
+        """Of a value for each treated site, by their parts in the group's outcome."""
+        return float(np.average(values, weights=self.shares * self._scales[0]))
+
+    @cached_property
     def _likeness(self) -> Array:
-        """Each donor's in size. Large and small sites may part ways in a manner that the past did not show."""
-        treated, controls = self._scales
-        own = np.average(np.log(treated), weights=self.shares * treated)
-        return np.exp(self.settings.size_power * np.minimum(self._pools @ np.log(controls) - own, 0))
+        """Donors count by their size, as the treated sites do in their total. Large and small sites may part ways."""
+        sizes = np.log(self._scales[0])
+        cap = sizes.max() if self.settings.mirrors_sizes else self._group_mean(sizes)
+        return np.exp(self.settings.size_power * np.minimum(self._donor_sizes - cap, 0))
+
+    @cached_property
+    def _favour(self) -> Array | float:
+        """The same for synthetic DiD, in which a pool stands for all its members."""
+        favour = self._likeness * (self._pools > 0).sum(axis=1)
+        return favour / favour.mean() + 1e-6 if self.settings.mirrors_sizes else 1.0
 
     @cached_property
     def _forecast(self) -> Forecast:
@@ -104,20 +133,19 @@ class LaunchFit:
     @cached_property
     def model_se(self) -> float:
         """That of the group's mean over the launch, before any placebo."""
-        return self._group_scale * float(
-            np.sqrt(self._forecast.variances(np.full((1, self.length), 1 / self.length))[0])
-        )
+        return self._group_scale * float(np.sqrt(self._forecast.mean_variances[0]))
 
     def _toward_did(self, regression: Forecast, first: int) -> tuple[Array, Array]:
         """The group's scaled forecast and the donors' weights, moved toward synthetic DiD's from period `first` on."""
         group, before, settings = self._targets[0, first:], self.before - first, self.settings
-        did = synthetic_did(group, self._donors[:, first:], before, len(self.past))
+        did = synthetic_did(group, self._donors[:, first:], before, len(self.past), self._favour)
         gaps = did.expected[before:] - regression.expected[0]
         earlier, later = np.split(self.periods[first:] - self.periods[first : self.before].mean(), [before])
         slope = earlier @ (group - did.expected[:before]) / (earlier @ earlier)
         drift = slope * (later.mean() - did.period_weights @ earlier)
         doubt = np.hypot(gaps.mean() / settings.did_tolerance, drift / settings.did_drift) * self._group_scale
-        share = settings.did_share * (self.model_se / np.hypot(self.model_se, doubt)) ** 2
+        agreement = (self.model_se / np.hypot(self.model_se, doubt)) ** 2
+        share = settings.did_share * agreement * (1 - settings.did_trend * self._forecast.trend_chance)
         return regression.expected[0] + share * gaps, (1 - share) * regression.weights[0] + share * did.site_weights
 
     @cached_property
@@ -166,7 +194,7 @@ class LaunchFit:
             group[:, :first], self._donors[:, : first + length], self._models, self.settings, self._likeness
         )
         effect = (group[:, first : first + length] - forecast.expected).mean()
-        se = np.sqrt(forecast.variances(np.full((1, length), 1 / length))[0])
+        se = np.sqrt(forecast.mean_variances[0])
         return PlaceboStart(first, length, self._group_scale * effect, self._group_scale * se)
 
     @cached_property
@@ -180,14 +208,19 @@ class LaunchFit:
     @cached_property
     def placebo_sites(self) -> PlaceboSites:
         """Each donor, as the others forecast it over the launch itself."""
-        donors, placebos = self._donors, PlaceboSites(*np.zeros((2, len(self._donors))))
+        donors, sizes = self._donors, self._donor_sizes
+        placebos = PlaceboSites(*np.zeros((len(PlaceboSites._fields), len(donors))))
         groups = np.arange(len(donors)) % self.settings.placebo_groups
         for group in np.unique(groups) if len(donors) > 1 else ():
-            own, others = donors[groups == group], donors[groups != group]
+            is_own = groups == group
+            own, others = donors[is_own], donors[~is_own]
             targets = np.vstack([own.mean(axis=0), own])
             forecast = Forecast(targets[:, : self.before], others, self._models, self.settings)
-            placebos.scores[groups == group] = forecast.scores(targets[:, self.before :])[1:]
-            placebos.gaps[groups == group] = (own - forecast.weights[1:] @ others)[:, : self.before].std(axis=1)
+            errors, weights = (own[:, self.before :] - forecast.expected[1:]).mean(axis=1), forecast.weights[1:]
+            placebos.variances[is_own] = forecast.mean_variances[1:]
+            placebos.scores[is_own] = errors / np.sqrt(placebos.variances[is_own])
+            placebos.gaps[is_own] = (own - weights @ others)[:, : self.before].std(axis=1)
+            placebos.size_gaps[is_own] = sizes[is_own] - weights @ sizes[~is_own]
         return placebos
 
     @property
@@ -218,14 +251,29 @@ class LaunchFit:
         is_wild = sizes > settings.wild_control * usual
         return fit if (is_wild == (sizes > 0)).all() else replace(self, controls=self.controls[~is_wild]), is_wild
 
+    @property
+    def _placebo_weights(self) -> Array:
+        """A steady past flatters a site more than a noisy one, so donors as steady as the treated sites count most."""
+        own = self._group_mean(np.log(self._forecast.mean_variances[1:]))
+        excess = np.maximum(np.log(self.placebo_sites.variances + 1e-300) - own, 0)
+        weights = np.exp(self.settings.steadiness_power * (excess.min() - excess))
+        return weights / weights.sum()
+
     @cached_property
     def calibration(self) -> float:
         """The mean squared placebo error over the model's variance, counting the model itself as some placebos."""
-        settings, others = self.settings, len(self._donors) - 1
+        settings, weights = self.settings, self._placebo_weights
+        others = 1 / (weights @ weights) - 1
         in_time = [(placebo.effect / placebo.se) ** 2 for placebo in self.placebo_starts]
         sites_weight = settings.sites_weight * others / (others + settings.sites_weight)
-        squares = settings.model_weight + sum(in_time) + sites_weight * (self.placebo_sites.scores**2).mean()
+        squares = settings.model_weight + sum(in_time) + sites_weight * weights @ self.placebo_sites.scores**2
         return float(squares / (settings.model_weight + len(in_time) + sites_weight))
+
+    @cached_property
+    def size_shift(self) -> float:
+        """What the group's mean may owe to its size, if large and small controls parted ways during the launch."""
+        gap = self._group_mean(np.log(self._scales[0])) - self._blend[1] @ self._donor_sizes
+        return float(self._group_scale * gap * self.placebo_sites.size_slope(self.settings))
 
     @cached_property
     def _measured_rank(self) -> float:
@@ -279,4 +327,4 @@ class LaunchFit:
         variances = self.calibration * self._forecast.variances(contrasts, first) * self._group_scale**2 / known
         for site, forecast in self._patchy.items():
             variances += (self.shares[site] * self._scales[0][site]) ** 2 * forecast.variances(contrasts, first)
-        return self.optimism * variances
+        return self.optimism * variances + (self.size_shift * contrasts.sum(axis=1)) ** 2

@@ -19,12 +19,14 @@ class LaunchSettings:
     level_variance: float = 1e5  # stands in for a flat prior
     weight_variances: tuple[float, ...] = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
     evidence_power: float = 0.5  # every model is wrong, so none may win outright
-    distance_floor: float = 0.1  # of the median; keeps a near copy from taking all the prior weight
-    size_power: float = 1.0  # of a smaller control's size over the treated sites', in its prior weight
+    distance_floor: float = 0.5  # of the median; keeps a near copy from taking all the prior weight
+    size_power: float = 1.0  # of a control's size, in its prior weight
+    mirrors_sizes: bool = True  # up to the largest treated site's, in synthetic DiD too; else up to their mean
     least_size_slope: float = 0.3  # of log noise on log level, to scale by size; counts have 0.5, and logarithms 0
     did_share: float = 0.5  # of synthetic DiD in the forecast, when the two agree
     did_tolerance: float = 3.0  # the gap between them, in standard errors, that halves this share
     did_drift: float = 1.0  # the same for the drift that a trend in its own gap would cause
+    did_trend: float = 1.0  # the part of this share that is lost if the treated sites have a trend of their own
     single_controls: int = 60  # the nearest; any more are pooled, which bounds the work
     control_pools: int = 20
     least_known: float = 0.5  # of a control's periods, before the start and after it
@@ -36,6 +38,9 @@ class LaunchSettings:
     placebo_groups: int = 3  # of controls; each is forecast from the others
     model_weight: float = 1.0  # in placebo starts: how far the model's own variance is believed
     sites_weight: float = 8.0  # the same for many placebo sites
+    steadiness_power: float = 1.0  # of the treated sites' variance over a noisier control's, in its placebo's weight
+    clear_size_slope: float = 2.0  # in standard errors, of the controls' placebo errors on their size; 0 to ignore it
+    fewest_for_slope: int = 10  # controls
     degrees_of_freedom: float = 8.0  # of the calibrated variance
     wild_control: float = 5.0  # an error in robust standard deviations that no sound control makes
     closing_chance: float = 0.002  # of a control's final zeros, below which it is taken to have closed
@@ -44,6 +49,7 @@ class LaunchSettings:
     least_positive: float = 0.9  # the mean over the mean size, for an outcome to count as an amount
     filling_rounds: int = 4
     set_ridge: float = 0.4  # added to each site's variance when sets are ranked; less would chase noise
+    noise_floor: float = 0.1  # of the mean noise; keeps a very steady site from standing alone for what all share
     windows_in_past: int = 4  # the fewest spans in the past, by which to rank sets
     rival_sets: int = 500  # random ones, among which the treated set's fit is ranked
     most_ranked: int = 50  # treated sites; the fit of more is too steady to be lucky

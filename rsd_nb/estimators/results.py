@@ -97,7 +97,7 @@ class Compliance:
 
     def __str__(self) -> str:
         if not self.departures:
-            return "All units got the planned arm."
+            return "Every unit in the estimate got the planned arm."
         units = "1 unit" if self.departures == 1 else f"{self.departures} units"
         departed = f"{units} ({self.share:.1%}) did not get the planned arm."
         if self.ate is None or self.ci is None:

@@ -39,7 +39,7 @@ class SetCosts:
         """`past` is (sites, periods), scaled and without holes."""
         past = past - past.mean(axis=1, keepdims=True)
         noise = np.diff(past - np.median(past, axis=0)).var(axis=1)
-        steadiness = 1 / (noise + settings.distance_floor * noise.mean() + 1e-100)
+        steadiness = 1 / (noise + settings.noise_floor * noise.mean() + 1e-100)
         own = past - np.average(past, axis=0, weights=steadiness)
         span = max(min(length, past.shape[1] // settings.windows_in_past), 1)
         covariance = _covariance_of_changes(own, 1) + _covariance_of_changes(own, span)

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.arrays import Array
 
 # %% ../../nbs/beyond/38_launches.ipynb #8763a12b2bbd4a93a75aff182afb95dc
-def simplex_weights(columns: Array, target: Array, ridge: float) -> Array:
+def simplex_weights(columns: Array, target: Array, ridge: Array | float) -> Array:
     """Weights of at least 0 that add up to 1, and best match the target up to a constant."""
     from scipy.optimize import nnls
 
@@ -30,11 +30,16 @@ class SyntheticDid(NamedTuple):
     expected: Array  # the treated series without treatment, in every period
 
 
-def synthetic_did(treated: Array, controls: Array, before: int, sites: int = 1) -> SyntheticDid:
-    """`treated` is the mean of this many `sites`. Its periods from `before` on are not read."""
+def synthetic_did(
+    treated: Array, controls: Array, before: int, sites: int = 1, favour: Array | float = 1.0
+) -> SyntheticDid:
+    """`treated` is the mean of this many `sites`. Its periods from `before` on are not read.
+
+    Each control's penalty is divided by its `favour`. The published method favours none.
+    """
     past, later = controls[:, :before], controls[:, before:]
     noise = np.diff(past).var()
-    site_weights = simplex_weights(past.T, treated[:before], np.sqrt(sites * later.shape[1]) * noise)
+    site_weights = simplex_weights(past.T, treated[:before], np.sqrt(sites * later.shape[1]) * noise / favour)
     period_weights = simplex_weights(past, later.mean(axis=1), 1e-12 * noise)
     synthetic = site_weights @ controls
     usual_gap = period_weights @ (treated[:before] - synthetic[:before])

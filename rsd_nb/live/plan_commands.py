@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..core.coins import coins
 from ..core.display import plain_text
-from ..core.inputs import InputError, warn
+from ..core.inputs import InputError, check_seed, warn
 from ..designs.design import BaseDesign
 from ..designs.loading import load
 from ..designs.periods.planning import CANNOT_CHECK
@@ -23,7 +23,7 @@ from ..evaluation.kinds import KINDS, Kind, kind_of
 from ..evaluation.planned import arguments_of
 from .console import as_lines, flags, given, reading_options, show, show_arms
 from .demo import demo, format_advice
-from .experiment import Experiment, read_record
+from .experiment import Experiment
 from .history import check_listed_once, listed_units, numbered, read_history
 from .text import check_output
 from .window import first_span
@@ -184,11 +184,9 @@ def run_plan(args: Namespace) -> None:
     if args.together:
         return _plan_together(args, history, kind, size, arguments)
     design = kind.plan(history, size, solver=args.solver, **arguments)
-    experiment = Experiment.create(args.output, design, args.seed, guardrails=args.guardrails)
-    about, markets = (
-        design.describe() | _first_period(design),
-        design.engine.shortlist(coins(read_record(experiment).seed, 1)[0]),
-    )
+    seed = check_seed(args.seed)
+    Experiment.create(args.output, design, seed, guardrails=args.guardrails)
+    about, markets = design.describe() | _first_period(design), design.engine.shortlist(coins(seed, 1)[0])
     if markets is not None:
         about |= {"treated": markets.sites[markets.drawn].item(), "markets": markets.to_dict("records")}
     show(args, about, _understood(args, design, len(history), markets))

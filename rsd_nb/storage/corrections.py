@@ -66,6 +66,11 @@ CORRECTIONS = [  # oldest first; never reorder or remove one
         "It discounted odd outcomes that the treatment may have caused, and so missed an effect that comes in lumps.",
         lambda design: design if design["kind"] in ("sites", "periods", "whole_days") else None,
     ),
+    Correction(
+        ("shrinkage",),
+        "Its interval allowed too little for the half of the sites that was not treated.",
+        lambda design: design if design["kind"] == "launch" and design["markets"] is None else None,
+    ),
 ]
 
 

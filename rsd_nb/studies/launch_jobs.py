@@ -17,6 +17,9 @@ from ..estimators.synthetic import simplex_weights
 from .launch_worlds import PAST, REAL_PANELS, WORLDS, PlaceboStudy
 
 # %% ../../nbs/internals/studies/launch_jobs.ipynb #445593be
+_DOUBTS = ("fit before the start", "placebo start", "parted ways")  # words of the warnings that doubt the forecast
+
+
 def as_rows(y: Array, times: Any = None) -> pd.DataFrame:
     """From (sites, periods). The sites are numbered, and the times are weeks unless they are given."""
     times = pd.date_range("2024-01-01", periods=y.shape[1], freq="7D") if times is None else times
@@ -32,7 +35,7 @@ def peer_effect(y: Array, treated: Array, before: int, estimator: str = "Synthet
 
 def _scored(fit: LaunchEstimate, truth: float = 0.0, unit: float = 1.0) -> dict[str, Any]:
     low, high = fit.ci
-    is_warned = any("fit before the start" in note or "placebo start" in note for note in fit.warnings)
+    is_warned = any(sign in note for note in fit.warnings for sign in _DOUBTS)
     errors = {"error": (fit.ate - truth) / unit, "half-width": (high - low) / 2 / unit}
     return errors | {"covered": low <= truth <= high, "warned": is_warned}
 

@@ -133,6 +133,14 @@ def _with_a_local_shock(rng: Generator) -> Launch:
     return _lifted(y)
 
 
+def _large_sites_fall(rng: Generator, count: int, largest_first: bool) -> Launch:
+    """From the start on, by up to a tenth. Nothing in the past foretells it."""
+    y = sales(rng, spread=100)
+    sizes = np.log(y[:, :PAST].mean(axis=1))
+    y[:, PAST:] *= 1 - 0.1 * (sizes[:, None] - sizes.min()) / np.ptp(sizes)
+    return _lifted(y[np.argsort(-sizes)] if largest_first else y, count)
+
+
 WORLDS: dict[str, Callable[[Generator], Launch]] = {
     "no trap": lambda rng: _lifted(sales(rng)),
     "one treated site": lambda rng: _lifted(sales(rng), 1),
@@ -148,6 +156,8 @@ WORLDS: dict[str, Callable[[Generator], Launch]] = {
     "two controls close": _with_a_closure,
     "picked for a steady past": lambda rng: _picked_by(rng, lambda own: own.std(axis=1)),
     "picked after a bad month": lambda rng: _picked_by(rng, lambda own: own[:, -4:].mean(axis=1)),
+    "large sites fall; half treated": lambda rng: _large_sites_fall(rng, 15, largest_first=False),
+    "large sites fall; the largest treated": lambda rng: _large_sites_fall(rng, 4, largest_first=True),
     "begun two weeks early": _begun_early,
     "a local shock at the start": _with_a_local_shock,
 }

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...analysis.launch import LaunchPanel
-from ...analysis.panel import SitePanel
 from ...analysis.question import Question, Runs
 from ...analysis.refusals import too_few_schedules
+from ...analysis.site_grid import SiteGrid
 from ...core.arrays import Array
 from ...core.coins import coins
 from ...core.inputs import InputError, check_count
@@ -75,7 +74,7 @@ def after_past(run: Runs, past: Panel, denominators: Array | None = None) -> Run
     )
 
 # %% ../../../nbs/internals/designs/sites/grid.ipynb #b653b322
-def other_schedules(rule: SiteRule, takes_part: Array, noise: SitePanel | LaunchPanel) -> Iterator[Array]:
+def other_schedules(rule: SiteRule, takes_part: Array, noise: SiteGrid) -> Iterator[Array]:
     question, is_listed = noise.question, np.isfinite(rule.count)
     replays, seed = check_count("replays", question.replays, 19, 10**6), check_count("seed", question.seed, 0)
     if rule.count < 2 / (1 - question.outcome_level) - 1e-6:

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ...analysis.join import Trial
-from ...analysis.launch import Choice, LaunchPanel
+from ...analysis.launch import launch_model
+from ...analysis.launch_grid import Choice, LaunchGrid
 from ...analysis.noise import OutcomeSettings
 from ...analysis.question import Question, Runs
 from ...core.arrays import Array
@@ -96,9 +97,9 @@ class LaunchEngine(ScheduledSites):
             return "named"
         return "drawn" if self.markets else "halves"
 
-    def noise(self, runs: Runs, question: Question) -> LaunchPanel:
+    def noise(self, runs: Runs, question: Question) -> LaunchGrid:
         """A run starts with its own past."""
-        return LaunchPanel(
+        return launch_model(question)(
             runs=runs,
             question=question,
             settings=self.outcome_settings,

@@ -12,21 +12,21 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from ...analysis.join import Trial, analyze
-from ...analysis.launch import LaunchPanel
+from ...analysis.launch import launch_model
+from ...analysis.launch_grid import LaunchGrid
 from ...analysis.launch_results import LaunchEstimate
 from ...analysis.noise import OutcomeSettings
 from ...analysis.question import Question, Runs
 from ...core.arrays import Array
 from ...core.inputs import InputError, as_names, check_count, diverted_warnings, listing, warn_all
 from ...core.threads import one_thread
-from .launch_past import calendar_cycle, column_panel, covariates_of, without_total
+from .launch_past import PanelColumns, calendar_cycle, covariates_of, without_total
 from .launch_planning import LONGEST
 from .options import named_sites, start_period
 from ...estimators.launch_settings import LaunchSettings
 from ...features.panel import PanelHistory, read_panel
 from ...tables.columns import Cell
 from ...tables.files import Source, as_table
-from ...tables.table import Table
 from ...tables.wide import as_long
 
 # %% ../../../nbs/internals/designs/sites/unplanned.ipynb #8dd0d8092fe74a7c96281538738b07e2
@@ -69,8 +69,7 @@ def _roles(history: PanelHistory, treated: Any, exclude: Any) -> tuple[Array, Ar
     return is_treated, is_excluded
 
 
-def _other_outcome(main: LaunchPanel, table: Table, name: str) -> LaunchEstimate:
-    y = column_panel(table, name, main.coder, main.panel.periods)
+def _other_outcome(main: LaunchGrid, name: str, y: Array) -> LaunchEstimate:
     noise = replace(main, runs=main.runs._replace(y=y[None], denominators=None), covariates=None)
     return replace(cast(LaunchEstimate, analyze(Trial(noise))), outcome=name)
 
@@ -129,11 +128,12 @@ def analyze_launch(
 
     past, past_below = used.take(slice(before)), None if below is None else below[:, :before]
     others = list(dict.fromkeys([main, denominator, *others] if denominator else others))
-    noise = LaunchPanel(
+    question = Question(method=method, level=level, simultaneous=simultaneous, outcomes=1 + len(others))
+    noise = launch_model(question)(
         runs=Runs(
             used.covariates[None], arms[None], used.y[None], used.periods[None], None if below is None else below[None]
         ),
-        question=Question(method=method, level=level, simultaneous=simultaneous, outcomes=1 + len(others)),
+        question=question,
         settings=OutcomeSettings(),
         coder=history.coder,
         launch_settings=settings,
@@ -147,7 +147,8 @@ def analyze_launch(
     )
     fit = cast(LaunchEstimate, analyze(Trial(noise, notes)))
     measure = f"{main} per {denominator}" if denominator else main
-    fit = replace(fit, outcome=measure, others={name: _other_outcome(noise, table, name) for name in others})
+    columns = PanelColumns(table, history.coder, used.periods)
+    fit = replace(fit, outcome=measure, others={name: _other_outcome(noise, name, columns[name]) for name in others})
     fit = fit if spend is None else fit.with_spend(spend)
     warn_all(fit.warnings)
     return fit
