@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.arrays import Array
 from ..designs.sites.planning import plan_sites
 from ..evaluation.comparison import compare
 from .launch_jobs import as_rows
@@ -24,14 +25,15 @@ def _rows(wide: pd.DataFrame) -> pd.DataFrame:
     return as_rows(wide.to_numpy(float).T, wide.index)
 
 
-def _power(wide: pd.DataFrame, before: int, starts: np.ndarray, treat: int, n: int, lift: float) -> float:
-    """The share of launches that find the lift. Each is planned from the periods just before it."""
+def _power(wide: pd.DataFrame, before: int, starts: Array, treat: int, n: int, lift: float | None) -> float:
+    """The share of launches that find the lift, or that in their own `markets`. Each is planned just before it."""
     found = []
     for seed, start in enumerate(starts):
         launch = _rows(wide[start : start + n])
         design = plan_sites(_rows(wide[start - before : start]), n, treat=treat, seed=seed, **_COLUMNS)
         arms = design.allocate(launch, seed)
-        found.append(design.estimate(launch, arms, launch.outcome * (1 + lift * (arms > 0))).ci[0] > 0)
+        own = design.markets(seed).query("drawn").detectable_lift.item() if lift is None else lift
+        found.append(design.estimate(launch, arms, launch.outcome * (1 + own * (arms > 0))).ci[0] > 0)
     return float(np.mean(found))
 
 
@@ -48,7 +50,7 @@ def advice_job(panel: str, place: float) -> pd.DataFrame:
         return table.recommended
 
     detectable = advice(0.1).detectable_lift
-    sizes = {"the smallest lift": (_TREAT, n, detectable)}
+    sizes = {"the lift in markets()": (_TREAT, n, None), "the smallest lift": (_TREAT, n, detectable)}
     for words, lift in {"0.7 of it": 0.7 * detectable, "1.4 times it": 1.4 * detectable}.items():
         row = advice(lift)
         sizes[f"periods for {words}"] = _TREAT, row.units_needed, lift
