@@ -9,8 +9,11 @@ import pytest
 import statsmodels.formula.api as smf
 
 import rsd_nb as rsd
+from rsd_nb.estimators.launch_fit import LaunchFit
+from rsd_nb.estimators.launch_placebos import PlaceboSites
+from rsd_nb.estimators.launch_settings import LaunchSettings
 from rsd_nb.studies.launch_jobs import as_rows, world_job
-from rsd_nb.studies.launch_worlds import PAST, sales
+from rsd_nb.studies.launch_worlds import PAST, WORLDS, sales
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning"),
@@ -282,11 +285,73 @@ def test_excluded_sites_do_not_count_toward_the_controls_that_least_squares_need
     assert not launch(treated=treated, method="ols").warnings
 
 
-def test_large_sites_that_fall_together_widen_the_interval_and_get_a_warning():
-    trials = world_job("large sites fall; the largest treated", 40)
-    assert trials.covered.mean() >= 0.9 and trials.warned.mean() > 0.7
+def falling_by_size(seed):
+    """The largest come first. From the start on they fall by a fifth, and the smallest not at all."""
+    sizes = np.geomspace(100, 1, 30)[:, None]
+    fall = 0.2 * np.log(sizes) / np.log(100) * (np.arange(PAST + 8) >= PAST)
+    return sizes * sales(np.random.default_rng(seed), spread=1) * (1 - fall), sizes
 
 
-def test_the_controls_of_a_random_half_count_by_their_size():
-    """Equal weights would overshoot the treated total by 2.9%."""
-    assert abs(world_job("large sites fall; half treated", 60).error.mean()) < 0.015
+def in_weeks(rows, treated, **arguments):
+    return rsd.analyze_launch(rows, treated=treated, start=rows.date.unique()[PAST], **arguments)
+
+
+@pytest.mark.parametrize("outcome", ["amount", "logarithm", "ratio"])
+def test_large_sites_that_fall_together_widen_the_interval_and_get_a_warning(outcome):
+    results = []
+    for seed in range(20):
+        y, sizes = falling_by_size(seed)
+        rows = as_rows(np.log(y) if outcome == "logarithm" else y).assign(visits=np.tile(sizes[:, 0], PAST + 8))
+        fit = in_weeks(rows, range(4), denominator="visits" if outcome == "ratio" else None)
+        results.append([fit.ci[0] < 0 < fit.ci[1], "parted ways" in str(fit.warnings)])
+    assert (np.mean(results, axis=0) > 0.8).all()
+
+
+def test_a_single_sites_own_interval_is_the_headlines_when_size_widens_it():
+    fit = in_weeks(as_rows(falling_by_size(0)[0]), 0)
+    assert "parted ways" in str(fit.warnings)
+    assert fit.by_site[["low", "high"]].iloc[0].tolist() == pytest.approx(fit.ci)
+
+
+@pytest.mark.parametrize("spread", [1.0, 1.3])
+def test_controls_of_one_size_say_nothing_of_a_far_larger_site(spread):
+    for seed in range(25):
+        y = sales(np.random.default_rng(seed), 20, spread=spread)
+        y = y / y[:, :PAST].mean(axis=1, keepdims=True) if spread == 1 else y
+        y[0] *= 5
+        assert "parted ways" not in str(in_weeks(as_rows(y), 0).warnings)
+
+
+def fitted(y, treated, **settings):
+    controls, shares = np.delete(y, treated, axis=0), np.full(len(treated), 1 / len(treated))
+    return LaunchFit(
+        past=y[treated, :PAST],
+        shares=shares,
+        controls=controls,
+        periods=np.arange(y.shape[1]),
+        cycle=1,
+        settings=LaunchSettings(**settings),
+    )
+
+
+@pytest.mark.parametrize(
+    ("world", "without"),
+    [
+        ("large sites fall; half treated", {"mirrors_sizes": False}),
+        ("the treated outgrow all controls", {"did_trend": 0.0}),
+    ],
+)
+def test_each_allowance_takes_a_fifth_off_the_bias_that_it_is_for(world, without):
+    def bias(settings):
+        rng = np.random.default_rng(0)
+        launches = [WORLDS[world](rng) for _ in range(40)]
+        fits = [(y[: len(lift), PAST:], fitted(y, np.arange(len(lift)), **settings)) for y, lift in launches]
+        return abs(np.mean([truth.sum() / fit.expected.sum() - 1 for truth, fit in fits]))
+
+    assert bias({}) < 0.8 * bias(without)
+
+
+def test_placebos_as_steady_as_the_treated_count_most():
+    placebos = PlaceboSites(np.array([2.0, 2.0, 1.0]), np.array([0.5, 1.0, 4.0]), np.zeros(3), np.zeros(3))
+    weights = np.array([1, 1, 1 / 4]) / 2.25
+    assert placebos.mean_square(0.0, LaunchSettings()) == pytest.approx((weights @ [4, 4, 1], 1 / (weights @ weights)))

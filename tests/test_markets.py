@@ -213,3 +213,14 @@ def test_the_unseen_half_of_a_ratio_counts_by_its_denominators():
         limits = fit.ate + np.array([-1, 1]) * 4.3027 * se  # t with 2 degrees of freedom
         stretched = limits * np.average(rates, weights=visits) / (seen @ rates)
         assert fit.ci == pytest.approx((min(*limits, *stretched), max(*limits, *stretched)), rel=1e-3)
+
+
+@pytest.mark.parametrize("sites", [2, 3])
+def test_a_half_of_one_site_stands_for_itself_alone(sites):
+    history, rows = cities(sites=sites)
+    design = plan(history, treat=None)
+    fits = [design.estimate(run(design, rows, seed), "arm", "outcome") for seed in range(8)]
+    assert any(len(fit.sites) == 1 for fit in fits)
+    for fit in fits:
+        assert ("their own effect" in fit.estimand) == (len(fit.sites) == 1)
+        assert ("untreated half" in str(fit.assumptions)) == (len(fit.sites) > 1)

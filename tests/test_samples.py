@@ -36,8 +36,9 @@ def alike(sample, stage):
     if "shrinkage" in pinned and sample.path.stem.startswith(("sites", "units-schedule", "units-long-schedule")):
         ate, se, low, high, _ = sample.expected[stage]["shrinkage"]
         near = [pytest.approx(value, abs=high - low + se) for value in (ate, se, low, high)]
-        is_current = sample.path.stem.endswith(("0.7", "0.8", "0.9")) and sample.path.stem != "sites-launch-split-0.8"
-        return pinned if is_current else pinned | {"shrinkage": [*near, ANY]}
+        if sample.path.stem.endswith(("halves-0.8", "split-0.8")):  # only the limits were corrected
+            return pinned | {"shrinkage": [pytest.approx(ate), *near[1:], ANY]}
+        return pinned if sample.path.stem.endswith(("0.7", "0.8", "0.9")) else pinned | {"shrinkage": [*near, ANY]}
     return pinned
 
 

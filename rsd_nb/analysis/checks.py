@@ -123,7 +123,7 @@ def size_warnings(size_ratio: float, measure: str = "size") -> Iterator[str]:
     if not 0.8 < size_ratio < 1.25:
         yield (
             f"The sites that take part have on average {size_ratio:.2g} times the {measure} of the treated ones. If the"
-            f" effect is in proportion to the {measure}, theirs is that many times too; the interval allows for that."
+            f" effect is in proportion to the {measure}, their mean effect differs as much. The interval allows for it."
         )
 
 

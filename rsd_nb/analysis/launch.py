@@ -74,14 +74,13 @@ class LaunchForecast(LaunchGrid):
         """The treated half's effect, with what the sites' unequal effects add to its error."""
         comparison = self.comparison
         own = comparison.own_effects(self._counted)
-        if (count := len(own.mean)) < 2:
-            return effect
-        gaps, seen = self._site_weights / self._site_weights.sum(), comparison.cell_weights @ self._counted
-        gaps[comparison.treated] -= seen / seen.sum()
-        unseen = max(own.mean.var(ddof=1) - (own.se**2).mean(), 0) * (gaps @ gaps)
-        variance = effect.se**2 + unseen
-        share = unseen / variance
-        df = 1 / ((1 - share) ** 2 / effect.df[0] + share**2 / (count - 1))
+        in_estimate = np.zeros(len(self.arms))
+        in_estimate[comparison.treated] = comparison.cell_weights @ self._counted
+        mismatch = in_estimate / in_estimate.sum() - self._site_weights / self._site_weights.sum()
+        between = max(own.mean.var(ddof=1) - (own.se**2).mean(), 0)
+        added = between * (mismatch @ mismatch)
+        variance = effect.se**2 + added
+        df = variance / (effect.se**2 / effect.df[0] + added / (len(own.mean) - 1))
         return TMixture.single(effect.mean, np.sqrt(variance), np.minimum(df, effect.df[0]))
 
     @cached_property
@@ -105,7 +104,7 @@ class LaunchForecast(LaunchGrid):
 
     def warnings(self) -> Iterable[str]:
         yield from super().warnings()
-        yield from size_warnings(self.size_ratio, "size" if self.denominators is None else "ratio")
+        yield from size_warnings(self.size_ratio, "size" if self.denominators is None else "rate")
         yield from units_warnings(self.comparison)
         yield from left_out_warnings(self.comparison, self.coder)
         yield from size_shift_warnings(self.comparison)

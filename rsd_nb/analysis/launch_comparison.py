@@ -107,9 +107,10 @@ class LaunchComparison:
     @cached_property
     def _fits(self) -> tuple[LaunchFit, Array]:
         """The fit, and which candidates it leaves out as wild."""
-        rest, sizes = self.y - self.explained, np.ones(len(self.treated))
+        rest, sizes, below = self.y - self.explained, np.ones(len(self.treated)), None
         if self.denominators is not None:
-            sizes = row_means(self.denominators[np.ix_(self.treated, self.earlier)])
+            below = row_means(self.denominators[np.ix_(np.r_[self.treated, self._candidates], self.earlier)])
+            sizes = below[: len(self.treated)]
         fit = LaunchFit(
             past=rest[np.ix_(self.treated, self.earlier)],
             shares=sizes / sizes.sum(),
@@ -118,6 +119,7 @@ class LaunchComparison:
             cycle=self.cycle,
             settings=self.settings,
             rank=self.rank,
+            denominators=below,
         )
         return fit.without_wild_controls()
 
@@ -187,7 +189,7 @@ class LaunchComparison:
         weights = np.where((self.cell_weights @ counted > 0)[:, None], counted, 1) * self.cell_weights
         weights = weights / weights.sum(axis=1, keepdims=True)
         variances = self.fit.site_variances(weights) * list(map(self._rate_noise, self.treated[:, None]))
-        return self._student((weights * self._gaps).sum(axis=1), variances)
+        return self._student((weights * self._gaps).sum(axis=1), variances + self.fit.size_shifts**2)
 
     def _earlier_path(self) -> pd.DataFrame:
         """Of the sites that have an outcome in each period. A filled hole is no evidence of tracking."""

@@ -66,7 +66,8 @@ class LaunchGrid(SiteGrid):
 
     @property
     def is_of_the_treated(self) -> bool:
-        return self.choice != "halves"
+        """One site cannot stand for others, since nothing then shows how their effects differ."""
+        return self.choice != "halves" or bool(self.is_measured.any(axis=1).sum() < 2)
 
     def linearized(self) -> Self:
         """With each cell's own rate."""
@@ -116,7 +117,7 @@ class LaunchGrid(SiteGrid):
         if np.isinf(summary).any():
             raise too_few_schedules(self.question.outcome_level)
         own = self._fit_among(summary, self.is_measured)
-        if self.choice != "halves":
+        if self.is_of_the_treated:
             return own
         is_stood_for = np.broadcast_to(self.takes_part[:, None], self.arms.shape)
         fit = self._fit_among(stretched(summary, self.size_ratio), is_stood_for)
@@ -128,7 +129,7 @@ class LaunchGrid(SiteGrid):
         what = f"{change} in {measure} of one site in one period, averaged"
         if self.denominators is not None:
             what = f"{change} in {measure}, pooled"
-        if self.choice == "halves":
+        if not self.is_of_the_treated:
             return f"{what} over the sites that took part ({self.takes_part.sum()})."
         count = self.is_measured.any(axis=1).sum()
         return f"{what} over the treated sites ({count}). It is their own effect: other sites might respond otherwise."
@@ -139,7 +140,7 @@ class LaunchGrid(SiteGrid):
     def assumptions(self) -> Iterable[str]:
         yield NO_SPILLOVER
         yield from self.method_assumptions()
-        yield _CHOICES[self.choice]
+        yield _CHOICES["drawn" if self.choice == "halves" and self.is_of_the_treated else self.choice]
         yield "Nothing was treated before the start, and nobody acted in expectation of it."
         if self.carryover:
             yield f"The effect is in full after {self.carryover} periods (carryover). The mean leaves those out."

@@ -41,6 +41,7 @@ class LaunchSettings:
     steadiness_power: float = 1.0  # of the treated sites' variance over a noisier control's, in its placebo's weight
     clear_size_slope: float = 2.0  # in standard errors, of the controls' placebo errors on their size; 0 to ignore it
     fewest_for_slope: int = 10  # controls
+    least_size_spread: float = 0.25  # the standard deviation of their log sizes; with less the slope is mostly noise
     degrees_of_freedom: float = 8.0  # of the calibrated variance
     wild_control: float = 5.0  # an error in robust standard deviations that no sound control makes
     closing_chance: float = 0.002  # of a control's final zeros, below which it is taken to have closed

@@ -21,7 +21,7 @@ from ..designs.sites.launch_planning import build_launch_engine
 from ..designs.sites.options import SiteOptions
 from ..estimators.launch_panel import is_amount
 from ..estimators.launch_settings import LaunchSettings
-from .advice import NEAR_TIE, best_row
+from .advice import NEARLY_AS_GOOD, best_row
 from .rehearsal import Fold, Rehearsal, Request, periods_error, score, windows_error
 from .site_windows import site_folds, typical_site_effect
 from ..features.factors import row_means
@@ -57,7 +57,7 @@ def _needed(detectable: Callable[[int], float], tried: int, at_tried: float, eff
     if not slope < 0 or (steps := np.log(effect / at_tried) / slope) > np.log(4):
         return np.nan
     needed = int(np.ceil(round(tried * np.exp(steps), 9)))
-    return needed if needed <= 2 * tried or detectable(needed) <= NEAR_TIE * effect else np.nan
+    return needed if needed <= 2 * tried or detectable(needed) <= NEARLY_AS_GOOD * effect else np.nan
 
 
 def _detectable(

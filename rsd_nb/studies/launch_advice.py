@@ -18,7 +18,7 @@ from .launch_worlds import REAL_PANELS
 # %% ../../nbs/internals/studies/launch_advice.ipynb #bdf025a0
 _TREAT, _LAUNCHES = 3, 8
 _SHORTEST = 48  # periods of history, for `compare` to advise a size
-_COLUMNS: dict[str, Any] = {"site": "site", "time": "date", "outcome": "outcome", "switch": False, "max_share": 0.3}
+_ARGUMENTS: dict[str, Any] = {"site": "site", "time": "date", "outcome": "outcome", "switch": False, "max_share": 0.3}
 
 
 def _rows(wide: pd.DataFrame) -> pd.DataFrame:
@@ -26,11 +26,11 @@ def _rows(wide: pd.DataFrame) -> pd.DataFrame:
 
 
 def _power(wide: pd.DataFrame, before: int, starts: Array, treat: int, n: int, lift: float | None) -> float:
-    """The share of launches that find the lift, or that in their own `markets`. Each is planned just before it."""
+    """The share of launches that find the lift. With None, each gets the lift that its own plan lists."""
     found = []
     for seed, start in enumerate(starts):
         launch = _rows(wide[start : start + n])
-        design = plan_sites(_rows(wide[start - before : start]), n, treat=treat, seed=seed, **_COLUMNS)
+        design = plan_sites(_rows(wide[start - before : start]), n, treat=treat, seed=seed, **_ARGUMENTS)
         arms = design.allocate(launch, seed)
         own = design.markets(seed).query("drawn").detectable_lift.item() if lift is None else lift
         found.append(design.estimate(launch, arms, launch.outcome * (1 + own * (arms > 0))).ci[0] > 0)
@@ -41,11 +41,15 @@ def advice_job(panel: str, place: float) -> pd.DataFrame:
     """`place`, from 0 to 1, says where in the panel the history ends. The power is NaN if no size was advised."""
     read, before, length = REAL_PANELS[panel]
     wide, n, before = read(), length // 2, max(before, _SHORTEST)
-    end = round(before + place * (len(wide) - before - (_LAUNCHES + 4) * n))
+    spare = len(wide) - before - (_LAUNCHES + 4) * n  # the advice is at most four times as long
+    assert spare >= 0, "The panel is too short."
+    end = before + round(place * spare)
     history, starts = _rows(wide[end - before : end]), end + n * np.arange(_LAUNCHES)
 
     def advice(lift: float) -> pd.Series:
-        table = compare(history, n, treat=_TREAT, effect=f"{100 * lift}%", replications=60, progress=False, **_COLUMNS)
+        table = compare(
+            history, n, treat=_TREAT, effect=f"{100 * lift}%", replications=60, progress=False, **_ARGUMENTS
+        )
         assert table.recommended is not None
         return table.recommended
 

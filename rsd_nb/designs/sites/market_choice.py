@@ -68,7 +68,8 @@ class UsablePast:
         before = max(len(self.periods) - launches_ago * self.length, len(self.periods) // 2)
         rest = (self.y - self.explained)[:, : before + self.length]
         is_fit = np.isfinite(rest[:, :before]).sum(axis=1) >= self.settings.fewest_past
-        controls = np.delete(rest, np.r_[treated, np.flatnonzero(~is_fit)], axis=0)
+        others = np.setdiff1d(np.flatnonzero(is_fit), treated)
+        controls = rest[others]
         if not is_fit[treated].all() or not np.isfinite(controls).any(axis=0).all():
             return np.nan
         fit = LaunchFit(
@@ -79,6 +80,7 @@ class UsablePast:
             cycle=self.cycle,
             settings=self.settings,
             rank=rank,
+            denominators=self.weights[np.r_[treated, others]] if self.is_ratio else None,
         ).without_wild_controls()[0]
         return float(np.sqrt(fit.group_variances(np.full((1, fit.length), 1 / fit.length))[0]))
 
