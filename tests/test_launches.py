@@ -355,3 +355,85 @@ def test_placebos_as_steady_as_the_treated_count_most():
     placebos = PlaceboSites(np.array([2.0, 2.0, 1.0]), np.array([0.5, 1.0, 4.0]), np.zeros(3), np.zeros(3))
     weights = np.array([1, 1, 1 / 4]) / 2.25
     assert placebos.mean_square(0.0, LaunchSettings()) == pytest.approx((weights @ [4, 4, 1], 1 / (weights @ weights)))
+
+
+def test_a_price_that_falls_when_more_is_sold_is_no_effect():
+    """Forecasting the plain mean of the prices would find a loss of 0.3."""
+    fits = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        on_offer = rng.random((24, PAST + 8)) < 0.2
+        units = rng.uniform(50, 200, (24, 1)) * (1 + 3 * on_offer)
+        prices = rng.uniform(2.5, 3.5, (24, 1)) - on_offer + rng.normal(0, 0.05, units.shape)
+        fits.append(in_weeks(as_rows(prices * units).assign(units=units.T.ravel()), range(12), denominator="units"))
+    assert abs(np.mean([fit.ate for fit in fits])) < 0.06
+    assert np.mean([fit.ci[0] < 0 < fit.ci[1] for fit in fits]) >= 0.85
+
+
+@pytest.mark.parametrize(
+    "made",
+    [
+        lambda y: [y[:5].sum(axis=0)],
+        lambda y: [y[0::2].sum(axis=0).round(), y[1::2].sum(axis=0).round(), y.sum(axis=0).round()],
+        lambda y: [y.mean(axis=0), y.sum(axis=0)],
+        lambda y: [y[2:9].mean(axis=0)],
+        lambda y: [y[1]],
+    ],
+    ids=["a subtotal", "rounded subtotals and a total", "a mean and a total", "a region's mean", "a copy"],
+)
+def test_rows_made_of_other_sites_are_no_controls(made):
+    fit = launch(np.vstack([lifted(), *made(lifted())]))
+    assert "holds the sum" in str(fit.warnings) and fit.ci == pytest.approx(launch().ci)
+
+
+def test_a_subtotal_is_found_among_more_sites_than_periods():
+    y = lifted(sales(np.random.default_rng(1), 300, spread=10))
+    fit = launch(np.vstack([y, y[:12].sum(axis=0)]))
+    assert "Site '300' holds the sum" in str(fit.warnings) and fit.ci == pytest.approx(launch(y).ci)
+
+
+def test_a_total_that_matches_nothing_is_known_by_its_name():
+    rows = as_rows(np.vstack([lifted(), 1e5 * sales(np.random.default_rng(1), 2)])).astype({"site": str})
+    rows = rows.replace({"site": {"16": "UK_total", "17": "All Saints"}})
+    assert "Site 'UK_total' is named like a total" in str(launch(rows).warnings)
+    assert "total" not in str(launch(rows, exclude="UK_total").warnings)
+
+
+def test_a_treated_subtotal_is_refused():
+    with pytest.raises(rsd.InputError, match="'16' holds the sum of other sites"):
+        launch(np.vstack([lifted(), lifted()[:3].sum(axis=0)]), treated=16)
+
+
+@pytest.mark.parametrize(
+    ("cells", "factor", "message"), [(slice(-3, None), 0, "ends in zeros"), (-2, 100, "far above")]
+)
+def test_odd_outcomes_at_a_treated_site_count_in_full_with_a_warning(cells, factor, message):
+    y = lifted()
+    y[1, cells] *= factor
+    assert message in str(launch(y).warnings) and launch(y).total - launch().total == pytest.approx(
+        (y - lifted()).sum()
+    )
+
+
+@pytest.mark.parametrize(
+    ("labels", "start", "is_warned"),
+    [("MS", "2024-05-28", True), ("MS", "2024-05-01", False), ("ME", "2024-05-31", False), ("ME", "2024-05-10", True)],
+)
+def test_a_start_within_a_month_gets_a_warning(labels, start, is_warned):
+    months = pd.date_range("2020-01-01", periods=PAST + 8, freq="MS")
+    fit = launch(as_rows(lifted(), months if labels == "MS" else months + pd.offsets.MonthEnd()), start=start)
+    assert ("diluted" in str(fit.warnings)) == is_warned and fit.n_treated == 24
+
+
+def test_an_end_beyond_the_table_and_a_period_without_rows_are_named():
+    assert not launch(end="2025-02-23").warnings and "stop earlier" in str(launch(end="2025-02-24").warnings)
+    y = lifted()
+    y[:, -3] = np.nan
+    assert launch(y).warnings == (
+        "No site has an outcome in 1 of the periods, as on a holiday. The total omits those.",
+    )
+
+
+def test_names_with_commas_get_the_list_that_was_meant():
+    with pytest.raises(rsd.InputError, match=r"as a list: \['0', '1'\]"):
+        launch(treated="0,1")

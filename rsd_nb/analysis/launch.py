@@ -15,6 +15,7 @@ import pandas as pd
 from .checks import size_warnings
 from rsd_nb.analysis.launch_checks import (
     left_out_warnings,
+    odd_outcome_warnings,
     placebo_warnings,
     poor_fit_warnings,
     size_shift_warnings,
@@ -106,6 +107,7 @@ class LaunchForecast(LaunchGrid):
         yield from super().warnings()
         yield from size_warnings(self.size_ratio, "size" if self.denominators is None else "rate")
         yield from units_warnings(self.comparison)
+        yield from odd_outcome_warnings(self.comparison, self.coder, self.settings.largest_peak)
         yield from left_out_warnings(self.comparison, self.coder)
         yield from size_shift_warnings(self.comparison)
         yield from poor_fit_warnings(self.comparison)

@@ -14,6 +14,7 @@ from .launch_results import PATH_COLUMNS
 from ..core.arrays import Array
 from ..core.inputs import InputError
 from ..estimators.launch_fit import LaunchFit
+from ..estimators.launch_rates import pooling_terms
 from ..estimators.launch_settings import LaunchSettings
 from ..estimators.results import TMixture
 from ..features.factors import row_means
@@ -34,15 +35,20 @@ class LaunchComparison:
     settings: LaunchSettings
 
     @cached_property
-    def closed_cells(self) -> Array:
-        """The zeros with which a control ends the launch, if its past makes so many in a row most unlikely."""
+    def final_zeros(self) -> Array:
+        """Those with which a site ends the launch, if its past makes so many in a row most unlikely."""
         is_zero, is_blank = self.y == 0, (self.y == 0) | np.isnan(self.y)
         is_trailing = np.logical_and.accumulate(is_blank[:, ::-1], axis=1)[:, ::-1] & is_zero
         is_trailing[:, : self.before] = False
         is_trailing[:, is_blank.all(axis=0)] = False  # what happens to every site is no closure
         chances = ((is_zero[:, : self.before].sum(axis=1) + 1) / (self.before + 2)) ** is_trailing.sum(axis=1)
         has_closed = (chances < self.settings.closing_chance) & (is_trailing.sum(axis=1) > 1)
-        return is_trailing & (has_closed & ~self.is_treated.any(axis=1))[:, None]
+        return is_trailing & has_closed[:, None]
+
+    @cached_property
+    def closed_cells(self) -> Array:
+        """The controls' final zeros. A treated site's may be the effect."""
+        return self.final_zeros & ~self.is_treated.any(axis=1, keepdims=True)
 
     @cached_property
     def _is_known(self) -> Array:
@@ -104,6 +110,12 @@ class LaunchComparison:
         weights = np.where(self._is_known & self.is_treated, 1.0 if self.denominators is None else self.denominators, 0)
         return weights[np.ix_(self.treated, self.later)]
 
+    def _untreated(self, values: Array) -> Array:
+        """NaN except in the treated sites' past, and at the controls."""
+        is_used = np.zeros(values.shape, bool)
+        is_used[np.ix_(self.treated, self.earlier)] = is_used[np.ix_(self._candidates, self.columns)] = True
+        return np.where(is_used & self._is_known, values, np.nan)
+
     @cached_property
     def _fits(self) -> tuple[LaunchFit, Array]:
         """The fit, and which candidates it leaves out as wild."""
@@ -111,6 +123,7 @@ class LaunchComparison:
         if self.denominators is not None:
             below = row_means(self.denominators[np.ix_(np.r_[self.treated, self._candidates], self.earlier)])
             sizes = below[: len(self.treated)]
+            rest = rest + pooling_terms(self._untreated(rest), self.denominators, self.settings.pooling_span)
         fit = LaunchFit(
             past=rest[np.ix_(self.treated, self.earlier)],
             shares=sizes / sizes.sum(),

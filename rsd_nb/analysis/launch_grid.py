@@ -155,7 +155,11 @@ class LaunchGrid(SiteGrid):
         if self.runs.received is not None:  # a control that was treated has a note of its own
             is_idle = is_idle | ((self.runs.received[0] > 0).any(axis=1) & ~is_expected)
         has_harmless_gaps = ~is_expected & np.isfinite(self.during).any(axis=1)
-        y = np.where(was_closed | (is_idle | has_harmless_gaps)[:, None], 0, self.during)
+        is_empty = np.isnan(self.during).all(axis=0)
+        if is_empty.any():
+            yield f"No site has an outcome in {is_empty.sum()} of the periods, as on a holiday. The total omits those."
+        is_absent = np.isnan(self.during).all(axis=1, keepdims=True)
+        y = np.where(was_closed | (is_idle | has_harmless_gaps)[:, None] | (is_empty & ~is_absent), 0, self.during)
         yield from gap_warnings(self.coder, y, is_expected, first)
 
     def with_limits(self, effect: TMixture) -> list[float]:

@@ -48,6 +48,7 @@ class LaunchSettings:
     wild_rounds: int = 3  # of looking for wild controls
     median_score: float = 0.6745  # the median size of a standard normal
     least_positive: float = 0.9  # the mean over the mean size, for an outcome to count as an amount
+    pooling_span: int = 41  # periods that give a site's usual rate and denominator; a cell must be a small part
     filling_rounds: int = 4
     set_ridge: float = 0.4  # added to each site's variance when sets are ranked; less would chase noise
     noise_floor: float = 0.1  # of the mean noise; keeps a very steady site from standing alone for what all share

@@ -89,7 +89,8 @@ def whitening(coded: Array, coder: Coder, quiet: bool = False) -> tuple[Array, A
         else:
             redundant.append(coder.names[owners(coder)[j]])
     if redundant and not quiet:
-        warn(f"Covariate {listing(dict.fromkeys(redundant))} is collinear with earlier ones and adds no linear term.")
+        names = listing(dict.fromkeys(redundant))
+        warn(f"Covariate {names} is collinear with earlier ones, or constant, and adds no linear term.")
     return centre, whitener
 
 # %% ../../nbs/internals/features/space.ipynb #4bd7c717

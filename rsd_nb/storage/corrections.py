@@ -71,6 +71,12 @@ CORRECTIONS = [  # oldest first; never reorder or remove one
         "Its interval allowed too little for the half of the sites that was not treated.",
         lambda design: design if design["kind"] == "launch" and design["markets"] is None else None,
     ),
+    Correction(
+        ("shrinkage",),
+        "Its ratio was biased if a site's rate moved with its denominator, as a price does with the units sold.",
+        lambda design: design if design["kind"] == "launch" else None,
+        scale="ratio",
+    ),
 ]
 
 

@@ -12,10 +12,12 @@ from ...core.arrays import Array
 from ...core.inputs import InputError, warn
 from .constraints import allowed_sets, barred_sites
 from .launch_engine import LaunchEngine, PastColumn
-from .launch_past import calendar_cycle, covariates_of, without_total
+from .launch_past import calendar_cycle, covariates_of
 from .market_choice import UsablePast, choose_halves, choose_markets
 from .market_search import MarketPool
 from .options import SiteOptions, named_sites, sites_taking_part, start_period
+from .total_rows import without_totals
+from ...estimators.launch_rates import pooling_terms
 from ...estimators.launch_settings import LaunchSettings
 from ...features.factors import row_means
 from ...features.panel import PanelHistory
@@ -46,19 +48,22 @@ def _half_taking_part(history: PanelHistory, options: SiteOptions, past: UsableP
 def build_launch_engine(history: PanelHistory, n: int, solver: str, options: SiteOptions) -> LaunchEngine:
     coder, settings, carryover = history.coder, LaunchSettings(), options.carryover or 0
     _check_length(n, carryover)
-    history, is_total = without_total(history)
+    excluded = named_sites(coder, "exclude", options.exclude)
+    history, is_total = without_totals(history, excluded)
     if is_total.any():
-        unused = np.union1d(named_sites(coder, "exclude", options.exclude), np.flatnonzero(is_total))
-        options = replace(options, exclude=coder.sites[unused].tolist())
+        excluded = np.union1d(excluded, np.flatnonzero(is_total))
+        options = replace(options, exclude=coder.sites[excluded].tolist())
     kept = slice(-settings.past_length(n), None)
     panel, denominators = (
         history.panel.take(kept),
         None if history.denominators is None else history.denominators[:, kept],
     )
-    covariates, excluded = covariates_of(panel, denominators, coder), named_sites(coder, "exclude", options.exclude)
+    covariates = covariates_of(panel, denominators, coder)
 
     y = rates(panel.y, denominators).copy()
     y[excluded] = y[np.isfinite(y).sum(axis=1) < settings.fewest_past] = np.nan
+    if denominators is not None:
+        y += pooling_terms(y, denominators, settings.pooling_span)
     seen = np.isfinite(y).any(axis=0)
     weights = np.ones(len(y)) if denominators is None else row_means(denominators) + 1e-100
     explained, cycle = covariates.forecast(panel)[:, seen], calendar_cycle(coder)
@@ -80,7 +85,7 @@ def build_launch_engine(history: PanelHistory, n: int, solver: str, options: Sit
         columns=history.columns,
         panel_coder=coder,
         periods=n,
-        start=start_period(history, options.start),
+        start=start_period(history, options.start, is_launch=True),
         taking_part=tuple(taking_part.tolist()),
         rule=rule,
         past=panel,

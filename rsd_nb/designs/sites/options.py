@@ -61,6 +61,8 @@ _SILENT_PERIODS = 14  # a site without an outcome for this long at the end is ta
 def named_sites(coder: PanelCoder, argument: str, named: Any) -> Array:
     """The positions of one name, or of several."""
     names = [named] if np.isscalar(named) else [] if named is None else named
+    if isinstance(named, str) and named not in coder.site_names and set(named.split(",")) <= set(coder.site_names):
+        raise InputError(f"{argument} is the one name {named!r}. Give several sites as a list: {named.split(',')}.")
     return np.unique([coder.site_numbers(Cell(argument, name, Reading())) for name in names]).astype(int)
 
 
@@ -88,19 +90,35 @@ def sites_taking_part(history: PanelHistory, named: Collection[Any] | None) -> A
     return chosen
 
 
-def start_period(history: PanelHistory, start: Any) -> int | None:
+_WEEK_ENDING = "If the history's dates are the last days of their weeks, try again with week_ending (--week-ending)."
+_OTHER_WEEK_START = "For weeks that begin on another day, try again with week_start (--week-start)."
+
+
+def _is_inside_period(history: PanelHistory, instant: Array, tick: Array) -> bool:
+    """Whether it is in a period of weeks or months, on a day that neither begins that period nor names it."""
+    clock, day = history.coder.clock, instant // DAY * DAY
+    if clock.months:
+        may_name_it = not history.is_gathered and day + DAY == clock.starts(tick + 1)
+        return bool(day != clock.starts(tick) and not may_name_it)
+    is_weekly = clock.dated and clock.step % WEEK == 0
+    return is_weekly and day not in (clock.starts(tick), clock.origin + tick * clock.step)
+
+
+def start_period(history: PanelHistory, start: Any, is_launch: bool = False) -> int | None:
     if start is None:
         return None
     clock = history.coder.clock
     instant = clock.instants(Cell("start", start, history.reading))
     tick = clock.ticks_of(instant)
-    is_weekly = clock.dated and clock.step % WEEK == 0
-    if is_weekly and instant // DAY * DAY not in (clock.starts(tick), clock.origin + tick * clock.step):
-        remedy = "If the history's dates are the last days of their weeks, try again with week_ending (--week-ending)."
-        if history.is_gathered:
-            remedy = "For weeks that begin on another day, try again with week_start (--week-start)."
-        extent = clock.extent(int(tick[0]))
-        warn(f"start is {start}, so the experiment begins with the period that holds it: {extent}. {remedy}")
+    if _is_inside_period(history, instant, tick):
+        words = [
+            f"start is {start}, so the experiment begins with the period that holds it: {clock.extent(int(tick[0]))}."
+        ]
+        if is_launch:
+            words.append("Its effect there is diluted; carryover=1 leaves that period out of the mean.")
+        if not clock.months:
+            words.append(_OTHER_WEEK_START if history.is_gathered else _WEEK_ENDING)
+        warn(" ".join(words))
     period = history.coder.timetable.periods(tick)[0]
     if np.isnan(period):
         raise InputError(f"start is {start}, but no site was ever open at that time of the week in the history.")

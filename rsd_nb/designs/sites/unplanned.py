@@ -18,11 +18,12 @@ from ...analysis.launch_results import LaunchEstimate
 from ...analysis.noise import OutcomeSettings
 from ...analysis.question import Question, Runs
 from ...core.arrays import Array
-from ...core.inputs import InputError, as_names, check_count, diverted_warnings, listing, warn_all
+from ...core.inputs import InputError, as_names, check_count, diverted_warnings, listing, warn, warn_all
 from ...core.threads import one_thread
-from .launch_past import PanelColumns, calendar_cycle, covariates_of, without_total
+from .launch_past import PanelColumns, calendar_cycle, covariates_of
 from .launch_planning import LONGEST
 from .options import named_sites, start_period
+from .total_rows import without_totals
 from ...estimators.launch_settings import LaunchSettings
 from ...features.panel import PanelHistory, read_panel
 from ...tables.columns import Cell
@@ -35,12 +36,14 @@ def _window(history: PanelHistory, start: Any, end: Any, settings: LaunchSetting
     if start is None or np.ndim(start) or isinstance(start, dict):
         raise InputError("start must be one time, at which all treated sites began. Analyse each wave on its own.")
     periods, timetable = history.panel.periods, history.coder.timetable
-    first, last = cast(int, start_period(history, start)), periods[-1]
+    first, last = cast(int, start_period(history, start, is_launch=True)), periods[-1]
     span = "The outcomes run from {} to {}.".format(*timetable.labels(periods[[0, -1]]))
     if end is not None:
         clock = history.coder.clock
         last_tick = clock.ticks_of(clock.instants(Cell("end", end, history.reading)))[0]
         last = periods[timetable.ticks(periods) <= last_tick].max(initial=periods[0] - 1)
+        if timetable.ticks(periods[-1:] + 1)[0] <= last_tick:
+            warn(f"end is {end}, but the outcomes stop earlier. The total and any return cover only those. {span}")
     if first > periods[-1]:
         raise InputError(f"start is {start}, and no outcome comes after it. {span}")
     if (earlier := max(first - periods[0], 0)) < settings.fewest_past:
@@ -116,10 +119,15 @@ def analyze_launch(
     settings, notes = LaunchSettings(), list[str]()
     table = as_long(as_table(panel, [site, *as_names(categorical)]), site, time, main)
     history = read_panel(table, site, time, main, covariates, categorical, week_ending, denominator)
-    with diverted_warnings(notes.append):  # these bear on the result, so they stay with it
-        history, is_total = without_total(history)
-        places, before = _window(history, start, end, settings)
     is_treated, is_excluded = _roles(history, treated, exclude)
+    with diverted_warnings(notes.append):  # these bear on the result, so they stay with it
+        history, is_total = without_totals(history, np.flatnonzero(is_excluded), np.flatnonzero(is_treated))
+        places, before = _window(history, start, end, settings)
+    if (is_treated & is_total).any():
+        raise InputError(
+            f"Treated site {listing(history.coder.sites[is_treated & is_total])} holds the sum of other sites, which"
+            " would be its controls. Name those as treated instead, or take their rows out."
+        )
     used = history.panel.take(places)
     below = None if history.denominators is None else history.denominators[:, places]
     arms = np.where(np.outer(is_treated, np.arange(len(places)) >= before), 1.0, -1.0)
