@@ -12,7 +12,7 @@ from ...core.arrays import Array
 from ...core.inputs import listing, warn
 from ...features.factors import row_means
 from ...features.panel import PanelHistory
-from ...tables.names import names_a_total
+from ...tables.layout import suggests_a_total
 
 # %% ../../../nbs/internals/designs/sites/total_rows.ipynb #01efdf8a
 _MOSTLY, _ROUNDING = 0.9, 2e-3  # the share of the periods in which a total must match, and how closely
@@ -64,7 +64,7 @@ def _subtotals(y: Array, suspicion: Array) -> Array:
 def without_totals(history: PanelHistory, excluded: Array, treated: Array | None = None) -> tuple[PanelHistory, Array]:
     """And which sites were sums, means or copies of others. The positions `treated` are kept, of two copies."""
     y, sites = history.panel.y, history.coder.sites
-    suspicion = np.array([names_a_total(str(site)) for site in sites], float)
+    suspicion = np.array([suggests_a_total(str(site)) for site in sites], float)
     if treated is not None:
         suspicion[treated] = -1
     is_total = _grand_totals(y)
