@@ -47,7 +47,7 @@ def summarize(noise: Noise) -> Array:
     """`TMixture.summary` for many runs, without the words. It is NaN where the data do not determine the effect."""
     parts, order = [], []
     for runs, outcome, transformed in _by_outcome(noise):
-        summary = outcome.fit(transformed, noise.question.level).summary
+        summary = outcome.fit(transformed, Family(noise, 1).nominal_level).summary
         parts.append(np.where(transformed.is_determined, summary, np.nan))
         order.append(runs)
     return np.hstack(parts)[:, np.concatenate(order).argsort()]
@@ -72,7 +72,13 @@ class Family:
             return single_level(question.outcome_level, *comparisons)
         return 1 - (1 - question.outcome_level) / self.treatments
 
-    def p_value(self, single: float) -> float:
+    @cached_property
+    def nominal_level(self) -> float:
+        """That, made stricter for any looks."""
+        return self.noise.question.nominal(self.single_level)
+
+    def p_value(self, plain: float) -> float:
+        single = self.noise.question.repeated_p_value(plain)
         if not self.noise.question.simultaneous:
             return single
         comparisons = self.noise.comparisons
@@ -138,21 +144,22 @@ def _refit(given: Noise, level: float) -> Array:
 
 def _estimate(given: Noise, redrawn: Iterable[Array] | None, family: Family) -> Estimate:
     _, outcome, noise = next(_by_outcome(given))
-    fit = [values.item() for values in _fit(outcome, noise, redrawn, family.single_level)]
+    fit = [values.item() for values in _fit(outcome, noise, redrawn, family.nominal_level)]
     ate, se, low, high, p_value, control_mean, relative_low, relative_high = fit
     can_refit = redrawn is None and not isinstance(outcome, YesNo)
-    refit = partial(_refit, level=family.single_level) if can_refit else None
+    refit = partial(_refit, level=family.nominal_level) if can_refit else None
     complied = compliance(given, np.array([ate, low, high]), refit)
     warnings = [*noise.warnings(), *outcome.warnings(noise)]
     for_lag_test = noise
     if can_refit and complied and complied.departures and complied.ate is not None:
         for_lag_test = outcome.transform(without_effect(given, complied.ate))  # skipped days might pass for a lag
     if _outlasts(for_lag_test, ate):
-        warnings += _carryover_warnings(outcome, noise, family.single_level)
+        warnings += _carryover_warnings(outcome, noise, family.nominal_level)
     if np.isinf(low):
-        warnings.append(_why_unbounded(noise, family.single_level))
+        warnings.append(_why_unbounded(noise, family.nominal_level))
     estimand = noise.estimand(outcome.measure)
-    always = _AS_RECORDED if complied else _AS_ASSIGNED, _FIXED_SIZE
+    look = noise.question.look
+    always = _AS_RECORDED if complied else _AS_ASSIGNED, look.assumption() if look else _FIXED_SIZE
     estimate = Estimate(
         ate=ate,
         se=se,
@@ -170,6 +177,8 @@ def _estimate(given: Noise, redrawn: Iterable[Array] | None, family: Family) -> 
         assumptions=(*noise.assumptions(), *outcome.assumptions(noise), *family.assumptions(), *always),
         compliance=complied,
     )
+    if look:
+        estimate = look.judge(estimate, p_value, family.single_level)
     return noise.result(estimate, outcome.limits)
 
 

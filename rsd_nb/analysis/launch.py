@@ -124,7 +124,7 @@ class LaunchForecast(LaunchGrid):
             own_lumps=np.zeros((len(treated), 0)),
             whole=self,
         )
-        return sites.rows(self.coder.sites[treated].tolist(), limits(sites, self.question.level))
+        return sites.rows(self.coder.sites[treated].tolist(), limits(sites, self.question.nominal_level))
 
     def _times(self, places: Array) -> list[Any]:
         times = self.coder.timetable.times(self.panel.periods[places])
@@ -132,7 +132,7 @@ class LaunchForecast(LaunchGrid):
 
     def tables(self, limits: Callable[[Noise, float], Array]) -> dict[str, Any]:
         comparison, fit = self.comparison, self.comparison.fit
-        path = comparison.path(self.question.level)
+        path = comparison.path(self.question.nominal_level)
         controls = pd.DataFrame({"site": self.coder.sites[comparison.controls], "weight": fit.weights})
         placebos = pd.DataFrame(fit.placebo_starts, columns=["first", "periods", "effect", "se"])
         placebos.insert(0, "start", self._times(comparison.earlier[placebos.pop("first").to_numpy(int)]))
@@ -148,7 +148,9 @@ class LaunchForecast(LaunchGrid):
         """Unless the estimate stands for other cells, the total is simply a multiple of it."""
         if self.is_of_the_treated and not self.carryover:
             return super().total(estimate)
-        return self.with_limits(self.comparison.sums(np.ones((1, len(self.comparison.later)))))
+        total, low, high = self.with_limits(self.comparison.sums(np.ones((1, len(self.comparison.later)))))
+        (correction,) = self.summed([estimate.ate - estimate.look.uncorrected if estimate.look else 0.0])
+        return [total + correction, low, high]
 
 # %% ../../nbs/internals/analysis/launch.ipynb #62c37bf8
 def launch_model(question: Question) -> type[LaunchGrid]:

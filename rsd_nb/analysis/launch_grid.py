@@ -163,7 +163,7 @@ class LaunchGrid(SiteGrid):
         yield from gap_warnings(self.coder, y, is_expected, first)
 
     def with_limits(self, effect: TMixture) -> list[float]:
-        estimate, _, low, high, _ = effect.summary(self.question.level)[:, 0].tolist()
+        estimate, _, low, high, _ = effect.summary(self.question.nominal_level)[:, 0].tolist()
         return [estimate, low, high]
 
     def total(self, estimate: Estimate) -> list[float]:

@@ -236,7 +236,7 @@ class SitePanel(SiteGrid):
             own_lumps=(self.site_fit.effects.alone * self._lump_sizes)[counted],
             whole=self,
         )
-        return sites.rows(self.coder.sites[counted].tolist(), limits(sites, self.question.level))
+        return sites.rows(self.coder.sites[counted].tolist(), limits(sites, self.question.nominal_level))
 
     def result(self, estimate: Estimate, limits: Callable[[Noise, float], Array]) -> SiteEstimate:
         arms = self.arms[:, self.before :][np.isfinite(self.during)]

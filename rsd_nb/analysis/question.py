@@ -4,11 +4,12 @@
 __all__ = ['Method', 'Population', 'METHODS', 'Question', 'Runs', 'in_batches']
 
 # %% ../../nbs/internals/analysis/question.ipynb #d0e6036c
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
+from .looks import Look
 from ..core.arrays import Array
 from ..core.inputs import check_choice, check_level
 
@@ -27,6 +28,7 @@ class Question:
     outcomes: int = 1  # whose intervals must hold at once, if they are simultaneous
     replays: int = 1999
     seed: int = 0
+    look: Look | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -42,6 +44,23 @@ class Question:
     def outcome_level(self) -> float:
         """That at which one outcome's intervals must hold."""
         return 1 - (1 - self.level) / self.outcomes if self.simultaneous else self.level
+
+    def nominal(self, level: float) -> float:
+        """That of a plain interval which holds at this level, whenever the experiment stops."""
+        return self.look.nominal_level(level) if self.look else level
+
+    @property
+    def nominal_level(self) -> float:
+        return self.nominal(self.level)
+
+    def repeated_p_value(self, plain: float) -> float:
+        return self.look.repeated_p_value(plain) if self.look else plain
+
+    def at(self, look: Look | None) -> "Question":
+        """A look stops for any treatment that wins, so the treatments' intervals must then hold at once."""
+        if look is None:
+            return self
+        return replace(self, look=look, simultaneous=True, outcomes=self.outcomes if self.simultaneous else 1)
 
 # %% ../../nbs/internals/analysis/question.ipynb #bda6b644
 class Runs(NamedTuple):

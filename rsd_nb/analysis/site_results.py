@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .noise import Noise
@@ -65,5 +66,6 @@ class EachSite(Noise):
         return of_its_sign(self.own_lumps, self.effects)
 
     def rows(self, names: Sequence[Any], summary: Array) -> tuple[dict[str, Any], ...]:
+        summary = np.vstack([summary[:-1], list(map(self.question.repeated_p_value, summary[-1]))])
         own = zip(names, summary.T.tolist(), strict=True)
         return tuple(dict(zip(_SITE_COLUMNS, [name, *figures], strict=True)) for name, figures in own)

@@ -61,6 +61,8 @@ class EvenAllocator(Allocator):
             tally.count(arm)
 
     def assign(self, tally: Tally, phi: Array, coins: Array) -> Array:
+        if (in_charge := self.in_charge(tally.step)) is not self:
+            return in_charge.assign(tally, phi, coins)
         memory = tally.memory
         if tally.step == 0:
             memory["real_copy"], memory["offset"] = np.divmod(coins * self.copies, 1)

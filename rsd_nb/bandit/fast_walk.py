@@ -47,6 +47,7 @@ def allocate_one(allocator: Allocator, phi: Array, coins: Array) -> Array:
     """The arms of one experiment, by the fast loop where it applies."""
     if (
         type(allocator) is Allocator
+        and allocator.shorter is None
         and type(allocator.rule) is ValueRule
         and isinstance(allocator.rule.objective, Balance)
     ):

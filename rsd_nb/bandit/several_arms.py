@@ -77,6 +77,10 @@ class ArmAllocator:
     randomness: float = 0.0
     slack: int = 1  # units by which a group may miss its share
     tie: float = TIE
+    shorter: "ArmAllocator | None" = None  # itself, before it was lengthened
+
+    def in_charge(self, step: int) -> "ArmAllocator":
+        return self.shorter.in_charge(step) if self.shorter and step < self.shorter.objective.n else self
 
     def start(self, runs: int) -> Tally:
         sums = np.zeros_like(self.objective.increment(np.zeros((runs, self.objective.size)), np.zeros(runs)))
@@ -113,14 +117,17 @@ class ArmAllocator:
         """One run's groups, each of the unit's given arm wherever that has a chance."""
         tally, groups = self.start(1), []
         for unit, arm in zip(phi[:, None], arms, strict=True):
-            is_possible, is_wanted = self._chances(tally, unit) > 0, np.array(self.objective.owners) == arm
+            is_possible, is_wanted = (
+                self.in_charge(tally.step)._chances(tally, unit) > 0,
+                np.array(self.objective.owners) == arm,
+            )
             groups.append((is_possible * (1 + is_wanted)).argmax(axis=1))
             self.advance(tally, unit, groups[-1])
         return np.concatenate(groups)
 
     def assign(self, tally: Tally, phi: Array, coins: Array) -> Array:
         """The next unit's group in each run; `tally` is updated in place."""
-        edges = self._chances(tally, phi).cumsum(axis=1)
+        edges = self.in_charge(tally.step)._chances(tally, phi).cumsum(axis=1)
         groups = (coins[:, None] * edges[:, -1:] >= edges).sum(axis=1)
         self.advance(tally, phi, groups)
         return groups

@@ -14,17 +14,21 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.join import analyze
+from ..analysis.looks import Look, Looks, Progress
 from ..analysis.question import Method, Population, Question
 from ..core.arrays import Array
 from ..core.display import settings_html
-from ..core.inputs import InputError, check_seed, listing, warn_all
+from ..core.inputs import InputError, check_level, check_seed, listing, warn_all
 from ..core.threads import one_thread
 from .arrivals import Values, filled, first_rows, new_periods, pinned_arms, single_unit, units_table
+from .decisions import decide
 from .engine import Engine, Observations, Unit, check_room
 from .enrolment import Enrolment, plan_batches, replay
 from .events import Habits
+from .looks import Asked, check_asked, look_of_rows
 from .observations import undrawn_arm_warnings
 from .records import to_record
+from ..estimators.boundaries import two_sided_error
 from ..estimators.results import Estimate, Estimates
 from ..storage.corrections import Notice
 from ..storage.database import create_file
@@ -50,6 +54,13 @@ def answer(design: "BaseDesign", observed: Observations, question: Question) -> 
             f"Row {listing(np.flatnonzero(observed.incomplete) + 1)} has a missing covariate or a new level, for which"
             " the history's typical value stands in."
         )
+    if (look := question.look) and look.is_main:
+        fit = decide(fit, design.engine, observed.table, look)
+        if look.is_last and look.progress.reach < look.plan.end:
+            notes.append(
+                "The last look came before the planned end, and spent all the error that was left. It holds only if"
+                " the experiment was cut short for a reason other than its results."
+            )
     return fit.warned(notes)
 
 # %% ../../nbs/internals/designs/design.ipynb #972d955e
@@ -65,10 +76,16 @@ def _name_of(values: Values | None, units: Table) -> str | None:
 
 
 class BaseDesign:
-    """`engine`, `notices` and `habits` are the package's own, and may change in any release."""
+    """`engine`, `notices`, `habits` and `look_plan` are the package's own, and may change in any release."""
 
-    def __init__(self, engine: Engine, notices: Sequence[Notice] = (), habits: Habits | None = None) -> None:
-        self.engine, self.notices, self.habits = engine, notices, habits or Habits()
+    def __init__(
+        self,
+        engine: Engine,
+        notices: Sequence[Notice] = (),
+        habits: Habits | None = None,
+        look_plan: Looks | None = None,
+    ) -> None:
+        self.engine, self.notices, self.habits, self.look_plan = engine, notices, habits or Habits(), look_plan
 
     @property
     def n(self) -> int:
@@ -87,7 +104,21 @@ class BaseDesign:
 
     def describe(self) -> dict[str, Any]:
         """The design's settings, as plain data."""
-        return self.engine.describe()
+        if (plan := self.look_plan) is None:
+            return self.engine.describe()
+        return self.engine.describe() | {"looks": list(plan.sizes), "spending": plan.spending, "better": plan.better}
+
+    def boundaries(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each planned look: its `size`, and the `z` or the plain `p_value` beyond which it stops.
+
+        Below `futility`, a z that counts towards benefit has little hope.
+        """
+        if (plan := self.look_plan) is None:
+            raise InputError("This design has no looks. Plan it with looks.")
+        last = Look(plan, Progress(plan.end), plan.sizes[:-1], is_last=True)
+        z, futility = last.boundaries(check_level(level)), np.r_[last.futility(level)[:-1], np.nan]
+        table = {"size": plan.sizes, "z": z, "p_value": list(map(two_sided_error, z)), "futility": futility}
+        return pd.DataFrame(table, pd.RangeIndex(1, len(z) + 1, name="look"))
 
     @one_thread
     def allocate(
@@ -140,6 +171,8 @@ class BaseDesign:
         fixed: Values | None = None,
         allow_incomplete: bool = False,
         received: Values | None = None,
+        look: Asked | None = None,
+        looked_at: Sequence[int] | None = None,
     ) -> Estimate:
         """The effect and its interval, from one row for each unit: in order of arrival, or at sites in any order.
 
@@ -154,6 +187,9 @@ class BaseDesign:
         - `together`, `fixed`, `allow_incomplete`: repeat those of `allocate`, so that replays and warnings are right.
         - `received`: the arms that the units really got, missing where that was the planned one. `arms` are then
           those planned, the estimate is of their effect, and its `compliance` has the effect among those that complied.
+        - `look`, `looked_at`: for a design with `looks`. Rows that end at a planned look are that look. `look="now"`
+          takes one at another size, and `look="last"` ends the experiment there. `looked_at` lists the sizes at which
+          you really looked before, if not as planned. An `Experiment` keeps that list for you.
         """
         question = Question(
             method=method, level=level, population=population, simultaneous=simultaneous, replays=replays, seed=seed
@@ -184,6 +220,9 @@ class BaseDesign:
             names=(_name_of(outcomes, given), _name_of(denominator, given)),
             batches=tuple(plan_batches(engine, 0, pinned_arms(engine, given, fixed), incomplete, together)),
         )
+        check_asked(self.look_plan, look or (None if looked_at is None else "now"))
+        if self.look_plan:
+            question = question.at(look_of_rows(engine, self.look_plan, observed, looked_at, look))
         fit = answer(self, observed, question).warned(undrawn_arm_warnings(engine, observed))
         warn_all(fit.warnings)
         return cast(Estimate, fit)
@@ -202,11 +241,13 @@ class BaseDesign:
 def save_design(
     design: BaseDesign, path: str | os.PathLike[str], seed: int | None, replace_unused: bool = False
 ) -> None:
-    def remember_habits(db: sqlite3.Connection) -> None:
+    def add_events(db: sqlite3.Connection) -> None:
         if design.habits != Habits():
             append_event(db, to_record(design.habits))
+        if design.look_plan:
+            append_event(db, to_record(design.look_plan))
 
-    create_file(path, new_file(to_record(design.engine), check_seed(seed)), replace_unused, remember_habits)
+    create_file(path, new_file(to_record(design.engine), check_seed(seed)), replace_unused, add_events)
 
 # %% ../../nbs/internals/designs/design.ipynb #200f9a9f
 class Run:

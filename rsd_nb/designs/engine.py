@@ -7,13 +7,14 @@ __all__ = ['Unit', 'Places', 'Batch', 'Observations', 'nearest_row', 'Engine', '
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..analysis.join import Trial, summarize
+from ..analysis.looks import Look
 from ..analysis.noise import Noise
 from ..analysis.question import Question, Runs
 from ..bandit.allocation import Tally
@@ -70,6 +71,14 @@ class Observations:
     names: tuple[str | None, str | None] = (None, None)  # of the outcome and its denominator, if they are known
     batches: tuple[Batch, ...] = ()
     as_assigned: Array | None = None  # the coded units before any correction
+
+    def take(self, rows: Array) -> "Observations":
+        """Some of the rows. Batches are kept only as far as the rows go."""
+        arrays: dict[str, Any] = {
+            name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
+        }
+        batches = tuple(batch for batch in self.batches if batch.first < len(rows))
+        return replace(self, table=self.table.take(rows), batches=batches, **arrays)
 
 # %% ../../nbs/internals/designs/engine.ipynb #4b9141c1
 def nearest_row(candidates: Array, arms: Array) -> Array:
@@ -210,6 +219,42 @@ class Engine(ABC):
         """The best sets of sites to treat, if it chose among any. `drawn` marks that of this first coin."""
         return None
 
+    @property
+    def step_name(self) -> str:
+        """What its length and its looks count."""
+        return "unit"
+
+    @property
+    def length(self) -> int:
+        """In steps."""
+        return self.n
+
+    def steps(self, table: Table) -> Array:
+        """Each row's, from 1."""
+        return np.arange(len(table)) + 1
+
+    def step_date(self, table: Table, step: int) -> str | None:
+        """That of a later step, if these rows settle it."""
+        clock = self.clock
+        if clock is None or not clock.dated or clock.usual_gap > 1 or (ticks := clock.ticks(table)) is None:
+            return None
+        steps = self.steps(table)
+        latest = steps.searchsorted(steps[-1])
+        return clock.labels(ticks[[latest]] + step - steps[-1])[0]
+
+    @property
+    def earliest_look(self) -> int:
+        """The fewest steps that give an honest interval."""
+        raise InputError("This design takes no looks.")
+
+    def lengthened(self, length: int) -> "Engine":
+        """One that gives the same arms up to the present end, and then goes on."""
+        raise InputError("This design cannot be lengthened.")
+
+    def cut(self, runs: Runs, length: int) -> tuple["Engine", Runs]:
+        """Their first steps, and an engine that can estimate from those."""
+        return self, Runs._make(None if values is None else values[:, :length] for values in runs)
+
     def column(self, role: str) -> str | None:
         """The history's column with this role."""
         return next((column.name for column in self.columns if column.role == role), None)
@@ -246,9 +291,9 @@ class Engine(ABC):
     def trial(self, observed: Observations, question: Question) -> Trial:
         """One experiment, checked and arranged for `analyze`."""
 
-    def estimate_runs(self, runs: Runs, method: str, level: float) -> Array:
+    def estimate_runs(self, runs: Runs, method: str, level: float, look: Look | None = None) -> Array:
         """`TMixture.summary` for each run, with NaN where the data do not determine the effect."""
-        summaries, question = np.full((5, len(runs.y)), np.nan), Question(method=method, level=level)
+        summaries, question = np.full((5, len(runs.y)), np.nan), Question(method=method, level=level).at(look)
         for run in np.arange(len(runs.y))[:, None]:
             with suppress(InputError):
                 summaries[:, run] = summarize(self.noise(runs.take(run), question))

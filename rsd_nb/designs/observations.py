@@ -74,7 +74,7 @@ def read_run(engine: Engine, observed: Observations, question: Question) -> tupl
             f"{gaps.sum()} of {measured.sum()} units have no outcome and were left out. If the arm caused that, the"
             " estimate is biased."
         )
-    if count < engine.n:
+    if count < engine.n and question.look is None:
         notes.append(unfinished(count, engine.n, "units"))
     ticks = engine.clock.ticks(observed.table) if engine.clock else None
     columns = coded, observed.arms, y, ticks, observed.denominators, observed.weights, observed.received

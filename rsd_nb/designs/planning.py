@@ -17,7 +17,8 @@ from .arms.design import ArmsDesign
 from .arms.engine import ArmsEngine
 from .arms.planning import arms_engine, check_several_arms
 from .events import Habits
-from .options import solver_name
+from .looks import plan_looks
+from .options import Better, solver_name
 from .periods.engine import PeriodEngine
 from .periods.planning import period_engine, warn_of_carryover
 from .units.design import Design
@@ -73,6 +74,9 @@ def plan(
     solver: str = "dp",
     seed: int | None = 0,
     *,
+    looks: int | Sequence[int] | None = None,
+    spending: Literal["obrien-fleming", "pocock"] | None = None,
+    better: Better | None = None,
     treatments: Sequence[str] | None = None,
     shares: Shares | None = None,
     carryover: int | None = None,
@@ -97,6 +101,10 @@ def plan(
       optional, and nothing is trained.
     - `carryover`: with `time`, the number of periods after its own in which an arm may still act. The estimate is then
       the lasting effect. Left out, it is 0, with a warning.
+    - `looks`: the numbers of units after which you may stop, or how many looks to space evenly, the end included. Each
+      estimate then has `stop` and `decision`. `spending` is "obrien-fleming" (the default), or "pocock", which stops
+      sooner and has less power. `better` is "higher" (the default) or "lower"; to give guardrails a direction too,
+      pass a mapping from the outcomes' names.
     - `week_ending`: the dates of a weekly history are the last days of their weeks, not the first.
     - `treatments`: the names of up to seven, each to be compared with "control". The result is then an `ArmsDesign`.
       `shares` gives the arms' relative sizes, control first or by name; they are equal by default.
@@ -118,7 +126,7 @@ def plan(
     options = UnitOptions(
         model=model, seed=check_seed(seed), basis=basis, nu2=nu2, randomness=randomness, treated_share=treated_share,
         noise_ratio=noise_ratio, training=training, device=device, progress=progress, carryover=carryover,
-        treatments=treatments, shares=shares,
+        treatments=treatments, shares=shares, looks=looks, spending=spending, better=better,
     )  # fmt: skip
     table = as_table(history, categorical)
     past = read_past(table, covariates, outcome, time, arm, categorical, denominator, week_ending)
@@ -126,4 +134,4 @@ def plan(
     if isinstance(engine, PeriodEngine):
         warn_of_carryover(carryover, engine.solver, engine.checks_carryover)
     kind = ArmsDesign if isinstance(engine, ArmsEngine) else Design
-    return kind(engine, habits=Habits.of(table, past.y, time, outcome=outcome))
+    return kind(engine, habits=Habits.of(table, past.y, time, outcome=outcome), look_plan=plan_looks(engine, options))

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.looks import Looks
 from ..analysis.noise import OutcomeSettings
-from ..bandit.allocation import Allocator, Tally
+from ..bandit.aimed import AimedValueRule
+from ..bandit.allocation import Aims, Allocator, Tally
 from ..bandit.baselines import Coin, InformationCoin, NeymanCoin, Switchback
 from ..bandit.even_chances import EvenAllocator
 from ..bandit.exact_bound import Balance, SampleBound
@@ -27,7 +29,17 @@ from .arms.engine import ArmsEngine
 from .days.engine import DayEngine
 from .days.whole_days import WholeDayEngine
 from .engine import Batch
-from .events import CovariateChange, Habits, IncompleteUnits, NamedOutcome, ReceivedArms
+from rsd_nb.designs.events import (
+    CovariateChange,
+    Finding,
+    Habits,
+    IncompleteUnits,
+    Lengthening,
+    NamedOutcome,
+    ReceivedArms,
+    TakenLook,
+)
+from .lengthening import RepeatedSchedule
 from .periods.engine import PeriodEngine
 from .sites.engine import SiteEngine
 from .sites.launch_engine import LaunchEngine, Markets, PastColumn
@@ -163,6 +175,13 @@ CLASSES: dict[str, Any] = {
     "market_pool": MarketPool,
     "markets": Markets,
     "past_column": PastColumn,
+    "looks": Looks,
+    "taken_look": TakenLook,
+    "finding": Finding,
+    "lengthening": Lengthening,
+    "aims": Aims,
+    "aimed_value_rule": AimedValueRule,
+    "repeated_schedule": RepeatedSchedule,
 }
 # The attribute of each field of the schema, where their names differ.
 _ATTRIBUTES = {

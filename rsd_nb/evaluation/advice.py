@@ -101,6 +101,15 @@ def _launch_needs(best: pd.Series, smaller: list[pd.Series]) -> str:
     return f"{lift}No size is advised: the history is too short, or shows none that reaches 80%."
 
 
+def _expected_length(best: pd.Series, noun: str) -> str:
+    if not np.isfinite(best.get("expected_n", np.nan)):
+        return ""
+    return (
+        f"With its looks it takes {best.expected_n:.0f} {noun} on average with that effect, and"
+        f" {best.expected_n_no_effect:.0f} with none."
+    )
+
+
 def _doubt(row: pd.Series) -> float:
     """The half-width of a 90% range for the logarithm of the detectable effect."""
     return float(min(1.645 * row.detectable_se / row.detectable, 2)) if row.detectable > 0 else 0.0
@@ -123,6 +132,7 @@ def recommend(table: pd.DataFrame, noun: str, level: float) -> tuple[pd.Series |
         f"With {best.n} {noun}, the smallest effect it detects 80% of the time is about {_about(best.detectable)}",
         f"(likely {low} to {high}).",
         f"An effect of {show_number(best.effect)} is detected {best.power:.0%} of the time.",
+        _expected_length(best, noun),
         _launch_needs(best, smaller)
         if np.isfinite(best.get("treated_sites", np.nan))
         else _size_needed(best, smaller, noun),

@@ -7,19 +7,22 @@ __all__ = ['plot_comparison', 'compare']
 import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ..analysis.looks import Looks
 from ..core.arrays import Array
 from ..core.inputs import InputError, as_names, check_between, check_count, check_level, check_seed, listing, warn
 from ..core.progress import with_progress
 from ..core.threads import one_thread
 from ..designs.design import BaseDesign
 from ..designs.engine import Engine
+from ..designs.looks import plan_looks
 from .advice import Comparison, recommend
 from .kinds import Kind, kind_of
+from .look_trials import LOOK_COLUMNS, errors_at_looks, score_looks
 from .planned import arguments_of, check_fit, history_for
 from .rehearsal import Fold, Rehearsal, Request, score
 from ..tables.files import Source, as_table
@@ -31,7 +34,6 @@ if TYPE_CHECKING:
 
 # %% ../../nbs/beyond/40_compare.ipynb #cda37856
 _Specs: TypeAlias = dict[str, tuple[Any, Any]]  # each label's solver, or planned design, and options
-_Result: TypeAlias = tuple[str, str, Array, Array]  # design, estimator, errors, clusters
 _FOR_READING = ("days", "week_ending")  # options that no planned design takes
 _ESTIMATORS = ("ols", "shrinkage")
 _TOO_ROUGH = 0.5  # with this relative error in the variance, a size may be out by a factor of over two and a half
@@ -62,26 +64,41 @@ def _specs(designs: Sequence[str] | Mapping[str, Any], shared: dict[str, Any], o
     return specs
 
 # %% ../../nbs/beyond/40_compare.ipynb #06c3b240
+class _Result(NamedTuple):
+    design: str
+    estimator: str
+    errors: Array  # with looks, as from `errors_at_looks`
+    clusters: Array
+    looks: Looks | None
+
+
 def _results(folds: list[Fold], specs: _Specs, level: float, engines: dict[str, Engine]) -> Iterator[_Result]:
     """Each design's latest engine is left in `engines`."""
     for fold in folds:
         for label, spec in specs.items():
             planned = isinstance(spec[0], BaseDesign)
             engine = engines[label] = check_fit(spec[0].engine, engines["coin"]) if planned else fold.plan(*spec)
-            runs = fold.play(engine)
+            runs, looks = fold.play(engine), spec[0].look_plan if planned else plan_looks(engine, spec[1])
             for estimator in _ESTIMATORS:
-                yield label, estimator, fold.errors(engine, runs, estimator, level), fold.clusters
+                if looks:
+                    errors = errors_at_looks(fold, engine, runs, looks, estimator, level)
+                else:
+                    errors = fold.errors(engine, runs, estimator, level)
+                yield _Result(label, estimator, errors, fold.clusters, looks)
 
 
-def _tabulate(results: Collection[_Result], n: int, rehearsal: Rehearsal) -> pd.DataFrame:
+def _tabulate(results: Collection[_Result], n: int, rehearsal: Rehearsal, level: float) -> pd.DataFrame:
     rows = []
     for key in dict.fromkeys(result[:2] for result in results):
-        errors, clusters = (
-            np.concatenate([result[i] for result in results if result[:2] == key], axis=-1) for i in (2, 3)
-        )
-        scores = score(errors, clusters, n, rehearsal.effect, rehearsal.history_error, rehearsal.mse_error)
+        own = [result for result in results if result[:2] == key]
+        errors = np.concatenate([result.errors for result in own], axis=-1)
+        clusters, looks = np.concatenate([result.clusters for result in own]), own[0].looks
+        at_end = errors[-1, :3] if looks else errors
+        scores = score(at_end, clusters, n, rehearsal.effect, rehearsal.history_error, rehearsal.mse_error)
+        if looks:
+            scores |= score_looks(errors, clusters, looks, level, rehearsal.effect)
         rows.append({"design": key[0], "estimator": key[1], "n": n, **scores})
-    table = pd.DataFrame(rows).reindex(columns=_COLUMNS)
+    table = pd.DataFrame(rows).reindex(columns=_COLUMNS + LOOK_COLUMNS * any(result.looks for result in results))
     return table.assign(mse_ratio=table.mse / table.mse[0])
 
 # %% ../../nbs/beyond/40_compare.ipynb #c4c3e18c
@@ -131,7 +148,7 @@ def _compare_at(
     specs = _specs(designs or rehearsal.rivals, shared, kind.options)
     engines, steps = dict[str, Engine](), len(rehearsal.folds) * len(specs) * len(_ESTIMATORS)
     results = with_progress(_results(rehearsal.folds, specs, level, engines), "comparing", progress, steps)
-    table = _tabulate(list(results), request.n, rehearsal)
+    table = _tabulate(list(results), request.n, rehearsal, level)
     if rehearsal.history_error > _TOO_ROUGH:
         warn(
             f"The history is short for an experiment of {request.n}: it gives the noise's variance only to about "
@@ -198,6 +215,8 @@ def compare(
     - `outcome`: for a `World`, pass "y" to let the designs learn from simulated past outcomes.
     - `plot`: an image file to draw the table in; see also `plot_comparison`.
     - `options`: arguments of `plan`, `plan_dynamic` or `plan_sites` for all designs, such as `carryover`.
+    - `looks`: adds `expected_n` and `expected_n_no_effect`, the mean lengths if every advice to stop is followed.
+      `power` and `coverage` are then at the stop, and the rest at the full length. Each treatment counts on its own.
 
     Columns that end in `_se` are standard errors, from the simulation and from the history's own noise.
     `mse_ratio` is relative to the coin with OLS. `detectable` is the smallest effect with 80% power.

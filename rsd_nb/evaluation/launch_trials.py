@@ -36,9 +36,9 @@ _MOST_PLANS = 5  # each chooses other markets; one plan would show only one choi
 class _LiftFold(Fold):
     size: float = 1.0  # the mean outcome of the sites in whose units the errors are
 
-    def errors(self, engine: Engine, runs: Runs, estimator: str, level: float = 0.95) -> Array:
+    def scale(self, runs: Runs) -> Array:
         treated = row_means(np.where(runs.arms > 0, runs.y, np.nan).reshape(len(runs.y), -1))
-        return super().errors(engine, runs, estimator, level) * self.size / np.where(treated > 0, treated, np.nan)
+        return self.growth * self.size / np.where(treated > 0, treated, np.nan)
 
 
 def _folds(history: PanelHistory, request: Request, size: float | None) -> Iterator[Fold]:

@@ -38,6 +38,7 @@ def arguments_of(design: BaseDesign) -> tuple[int, dict[str, Any], dict[str, Any
         named["week_ending"] = True
     shared = (*_DEFAULTS, "carryover", "treatments", "shares", "sites", "treat", "always", "exclude", "max_share")
     settings = {name: about[name] for name in shared if name in about and about[name] != _DEFAULTS.get(name)}
+    settings |= {name: about[name] for name in ("looks", "spending") if name in about}
     return about.get("n_days", design.n), named, settings | design.engine.model_settings()
 
 

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['Request', 'Fold', 'Rehearsal', 'variance_error', 'periods_error', 'growth_since', 'windows_error', 'simulated_curve',
-           'typical_effect', 'score']
+           'typical_effect', 'mean_and_error', 'score']
 
 # %% ../../nbs/internals/evaluation/rehearsal.ipynb #8913a7dc
 from collections.abc import Callable, Mapping
@@ -78,9 +78,13 @@ class Fold:
     clusters: Array
     growth: Array | float = 1.0  # from each run's window to the experiment; see `growth_since`
 
+    def scale(self, runs: Runs) -> Array | float:
+        """From each run's errors to those to be expected in the experiment."""
+        return self.growth
+
     def errors(self, engine: Engine, runs: Runs, estimator: str, level: float = 0.95) -> Array:
         """Rows: estimate, lower limit and upper limit, each minus the truth. A failed run is NaN."""
-        return self.growth * (engine.estimate_runs(runs, estimator, level)[[0, 2, 3]] - self.truth)
+        return self.scale(runs) * (engine.estimate_runs(runs, estimator, level)[[0, 2, 3]] - self.truth)
 
 # %% ../../nbs/internals/evaluation/rehearsal.ipynb #21d73547
 class Rehearsal(NamedTuple):
@@ -135,7 +139,7 @@ def typical_effect(y: Array | None) -> float:
     return 1.0 if y is None else float(np.nanstd(y)) / 2
 
 # %% ../../nbs/internals/evaluation/rehearsal.ipynb #8daa510d
-def _mean_and_error(values: Array, clusters: Array) -> tuple[float, float]:
+def mean_and_error(values: Array, clusters: Array) -> tuple[float, float]:
     totals = np.bincount(np.unique(clusters, return_inverse=True)[1], values - values.mean())
     return values.mean(), (
         np.sqrt((totals**2).sum() * len(totals) / (len(totals) - 1)) / len(values) if len(totals) > 1 else np.nan
@@ -145,7 +149,7 @@ def _mean_and_error(values: Array, clusters: Array) -> tuple[float, float]:
 def _detectable(needed: Array, clusters: Array, history_error: float) -> tuple[float, float]:
     """The effect with 80% power, and its standard error. `needed` is the least that each run would have detected."""
     detectable = float(np.quantile(needed, 0.8))
-    share_error = np.nan_to_num(_mean_and_error(1.0 * (needed <= detectable), clusters)[1])
+    share_error = np.nan_to_num(mean_and_error(1.0 * (needed <= detectable), clusters)[1])
     low, high = np.quantile(needed, np.clip([0.8 - share_error, 0.8 + share_error], 0, 1))
     return detectable, max((high - low) / 2, abs(detectable) * history_error / 2)
 
@@ -172,7 +176,7 @@ def score(
         "power": np.abs(np.subtract(powers, measures["power"].mean())).max(),
     }
     for name, values in measures.items():
-        record[name], clustered = _mean_and_error(1.0 * values, clusters[usable])
+        record[name], clustered = mean_and_error(1.0 * values, clusters[usable])
         modelled = np.hypot(values.std() / np.sqrt(len(values)), from_history.get(name, 0))
         record[f"{name}_se"] = np.fmax(clustered, modelled)
     detectable, detectable_se = _detectable(-low if effect > 0 else high, clusters[usable], history_error)

@@ -13,8 +13,8 @@ import pandas as pd
 from ..core.arrays import Array
 from ..core.inputs import diverted_warnings, warn
 from ..designs.engine import Engine
+from ..designs.sites.engine import shortest
 from ..designs.sites.options import sites_taking_part
-from ..designs.sites.planning import shortest
 from ..designs.sites.scheduled import ScheduledSites
 from .launch_trials import rehearse_launch
 from .rehearsal import Fold, Rehearsal, Request, periods_error, windows_error

@@ -55,6 +55,23 @@ def _carryover(text: str) -> int | str:
     return int(text) if re.fullmatch(r"-?\d+", text) else text
 
 
+def _looks(text: str) -> int | list[int]:
+    return _sizes(text) if "," in text else int(text)
+
+
+def _better(text: str) -> dict[str, str]:
+    """Such as lower,returns=lower. A bare direction is the main outcome's."""
+    parts = (name.rpartition("=") for name in _names(text))
+    return {name or "outcome": direction for name, _, direction in parts}
+
+
+def _add_looks(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("stopping early").add_argument
+    add("--looks", type=_looks, metavar="K", help="how many, evenly spaced; or their sizes, such as 24,36,60")
+    add("--spending", choices=["obrien-fleming", "pocock"], help="default: obrien-fleming")
+    add("--better", type=_better, metavar="WAY", help="higher (the default) or lower; add guardrails as ,returns=lower")
+
+
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the table (needed only where it is ambiguous)")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
@@ -116,6 +133,7 @@ def _add_design(parser: argparse.ArgumentParser, size_type: Callable[[str], Any]
     add("--seed", type=int, help="seeds the training and the arms; without it the arms' seed is drawn afresh")
     add("--device", help="the torch device for training (default: cpu)")
     add("--quiet", action="store_true", help="draw no progress bar")
+    _add_looks(parser)
     _add_finer_rows(parser)
     sites = parser.add_argument_group("designs of sites (with --time and --outcome)")
     sites.add_argument("--site", metavar="COLUMN", help="the site column of a table of sites by periods")
@@ -283,6 +301,7 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     sub.add_argument("-o", "--output", metavar="FILE", help="write here instead of printing")
     sub = command("export", "print the units as CSV, in order of arrival", "trial.rsd > units.csv")
     sub.add_argument("--corrections", action="store_true", help="list the changed values instead")
+    sub.add_argument("--looks", action="store_true", help="list what each look found instead")
     sub.add_argument("-o", "--output", metavar="FILE", help="write here instead of printing")
 
     sub = command("analyze", "estimate the effect", "trial.rsd --report report.html")
@@ -301,7 +320,12 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     sub.add_argument("--simultaneous", action="store_true", help="make all the intervals hold at once")
     sub.add_argument("--outcome", metavar="NAME", help="show only this further outcome")
     sub.add_argument("--spend", type=float, metavar="AMOUNT", help="all that a launch cost, for the return on it")
+    sub.add_argument("--look", choices=["now", "last"], help="take a look before one is due, or end with this one")
     sub.add_argument("--report", metavar="FILE", help="write an HTML report")
+
+    sub = command("lengthen", "make a noisy experiment longer, by its noise alone", "trial.rsd --effect 50")
+    sub.add_argument("--effect", type=float, required=True, help="the smallest effect to find 80%% of the time")
+    sub.add_argument("--most", type=int, metavar="N", help="the longest it may be (default: twice the planned length)")
     command("audit", "replay the record and confirm every arm", "trial.rsd")
 
 # %% ../../nbs/internals/live/cli.ipynb #63534bed
@@ -327,7 +351,7 @@ def build_parser() -> argparse.ArgumentParser:
 _HOMES = {
     "plan_commands": ("demo", "check", "plan", "compare"),
     "record_commands": ("assign", "correct", "outcome", "record"),
-    "result_commands": ("status", "export", "schedule", "analyze", "audit"),
+    "result_commands": ("status", "export", "schedule", "analyze", "lengthen", "audit"),
     "launch_command": ("launch",),
 }
 _SIZED_BY = ("units", "days", "design")

@@ -38,6 +38,10 @@ def format_comparison(table: pd.DataFrame) -> str:
             "power": table.power.map("{:.0%}".format),
         }
     )
+    if "expected_n" in table:
+        shown["mean length"] = table.expected_n.map(_whole_number)
+        shown["if no effect"] = table.expected_n_no_effect.map(_whole_number)
+        shown["longest"] = table.n
     needed = "periods" if "sites_needed" in table else "units"
     shown[f"{needed} needed"] = table.units_needed.map(_whole_number)
     if "sites_needed" in table:

@@ -18,7 +18,7 @@ from ..bandit.allocation import Tally
 from ..core.inputs import InputError, listing
 from ..designs.enrolment import Enrolment, plan_batches
 from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome, ReceivedArms
-from ..designs.loading import open_design
+from ..designs.loading import follow_events, open_design
 from ..designs.records import from_record, to_record
 from ..features.sieves import BasisFunction
 from . import intake
@@ -59,8 +59,9 @@ class ExperimentFile:
             file = read_file(db)
             self.design = open_design(file, self._basis)
             self._file, self._packed = file, packed
-        self.events = Events(map(from_record, events(db)))
-        self.design.habits = self.events.habits
+        happened = list(map(from_record, events(db)))
+        self.events = Events(happened)
+        follow_events(self.design, happened)
 
     def _resume(self, db: sqlite3.Connection) -> Enrolment:
         self._refresh(db)
@@ -76,6 +77,14 @@ class ExperimentFile:
         upgrade(db, self._file)
         for event in happened:
             append_event(db, to_record(event))
+
+    def note_unless_overtaken(self, record: Record, *happened: object) -> bool:
+        """Store these events, all or none, unless another has been stored since this record was read."""
+        with transaction(self.path, write=True) as db:
+            if is_current := len(events(db)) == record.events.count:
+                self._note(db, *happened)
+                self._refresh(db)
+        return is_current
 
     def _roster(self, db: sqlite3.Connection, tally: Tally | None = None, lasting: bool = False) -> Roster:
         """A `lasting` one outlives this transaction, and opens its own."""

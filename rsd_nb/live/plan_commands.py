@@ -96,7 +96,8 @@ def _kind_and_size(args: Namespace) -> tuple[Kind, Any]:
 
 def _arguments(args: Namespace, kind: Kind) -> dict[str, Any]:
     """Those that the kind's planner and `compare` share."""
-    return given(args, "covariates", "outcome", "categorical", "nu2", "seed", "carryover", *kind.own_arguments)
+    shared = ("covariates", "outcome", "categorical", "nu2", "seed", "carryover", "looks", "spending", "better")
+    return given(args, *shared, *kind.own_arguments)
 
 
 def _first_period(design: BaseDesign) -> dict[str, str]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..analysis.looks import Looks
 from ..core.arrays import Array
 from ..core.coins import coins
 from ..core.inputs import InputError, listing
@@ -20,7 +21,15 @@ from ..designs.arrivals import filled
 from ..designs.design import BaseDesign
 from ..designs.engine import Batch
 from ..designs.enrolment import Enrolment, replay
-from ..designs.events import CovariateChange, IncompleteUnits, NamedOutcome, ReceivedArms, latest_habits
+from rsd_nb.designs.events import (
+    CovariateChange,
+    IncompleteUnits,
+    Lengthening,
+    NamedOutcome,
+    ReceivedArms,
+    TakenLook,
+    latest_habits,
+)
 from .roster import Roster
 from ..storage.ledger import DENOMINATOR, Assignment, Outcome
 from ..tables.table import Table
@@ -41,6 +50,16 @@ class Events:
         self.received = {at: arm for each in self.departures for at, arm in zip(each.positions, each.arms, strict=True)}
         self.names = [outcome.name for outcome in self.named]
         self.fixed = [position for batch in self.batches for position in batch.fixed]
+        self.count, self.lengthenings = len(happened), [event for event in happened if isinstance(event, Lengthening)]
+        self.look_versions: dict[int, list[TakenLook]] = {}  # by size, oldest first
+        self.plan_at: dict[int, Looks] = {}  # the plan under which each look was first taken
+        for event in happened:
+            if isinstance(event, Looks):
+                plan = event
+            elif isinstance(event, TakenLook):
+                self.look_versions.setdefault(event.size, []).append(event)
+                self.plan_at.setdefault(event.size, plan)
+        self.looks = [versions[-1] for versions in self.look_versions.values()]
 
 # %% ../../nbs/internals/live/record.ipynb #5186e996
 @dataclass(frozen=True)
@@ -167,6 +186,7 @@ class Record:
             "corrections": len(self.corrections()),
             "awaiting_outcome": self.awaiting,
             "finished": self.finished,
+            **({"looks_taken": list(self.events.look_versions)} if self.design.look_plan else {}),
             "design": self.design.describe(),
         }
 

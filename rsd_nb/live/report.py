@@ -22,8 +22,9 @@ from ..core.arrays import Array
 from ..core.display import p_value_text, rounded
 from ..core.inputs import warn_all
 from ..estimators.results import Estimate, Estimates, others_table, others_warnings, show_number
-from .analysis import analyze_record
-from .experiment import Experiment, read_record
+from .experiment import Experiment, experiment_file, read_record
+from .look_figures import look_figure
+from .looks import analyze_file, looks_table
 from .record import Record
 from .site_figures import MOST_DRAWN, outcome_figure, schedule_figure, site_grids
 from .text import write_output
@@ -162,6 +163,15 @@ def _site_section(record: Record) -> dict[str, Any]:
     }
 
 
+def _look_section(record: Record) -> dict[str, Any]:
+    section: dict[str, Any] = {"lengthenings": record.events.lengthenings, "step": record.design.engine.step_name}
+    if not record.events.looks:
+        return section
+    table = looks_table(record).drop(columns=["futility", "stop"]).round({"z": 2, "boundary": 2})
+    alike = [name for name in ("outcome", "treatment", "replaced") if table[name].nunique() == 1]
+    return section | {"look_figure": _as_png(look_figure(record)), "looks": table.drop(columns=alike)}
+
+
 def _by_site(fit: Estimate | Estimates) -> pd.DataFrame:
     return _rounded_effects(
         pd.DataFrame(getattr(fit, "sites", ())).rename(columns={"ate": "effect", "p_value": "p-value"})
@@ -228,6 +238,7 @@ def report_page(name: str, record: Record, fit: Estimate | Estimates, outcome: s
         outcome or main,
         by_arm=None if is_panel or outcome else _outcome_figure(record, main),
         design=engine.describe(),
+        **_look_section(record),
         **(_site_section(record) if is_panel else _balance_section(record)),
         units=_with_arm_names(record, table).head(_MOST_ROWS),
         hidden=max(len(table) - _MOST_ROWS, 0),
@@ -244,8 +255,9 @@ def write_report(
     """
     if isinstance(experiment, LaunchEstimate):
         return write_output(path, launch_page(Path(path).stem, experiment))
-    record = read_record(experiment)
     if fit is None:
-        fit = analyze_record(record, Question())
+        record, fit = analyze_file(experiment_file(experiment), Question())
         warn_all(fit.warnings)
+    else:
+        record = read_record(experiment)
     write_output(path, report_page(experiment.path.stem, record, fit))

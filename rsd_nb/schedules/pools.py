@@ -11,15 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..bandit.allocation import Aims
 from ..core.arrays import NEAR_TIE, Array, ascending, first_least
 from ..core.coins import Dice
 from ..features.factors import Factors
 from ..features.site_noise import SiteNoise
 from rsd_nb.schedules.search import (
     LONGEST_BLOCK,
+    aimed_cost,
     next_lag_weight,
     precision_without_level,
-    schedule_cost,
     search_schedules,
     stretch_flips,
 )
@@ -48,7 +49,7 @@ TOLERANCE = 0.1  # schedules with up to this much more variance than the best co
 LAG_WEIGHT_WITHOUT_CARRYOVER = 0.07  # sites measure a lag so well that a few repeated arms can show it
 
 
-def rhythm_pairs(noise: SiteNoise, n: int, carryover: int, dice: Dice) -> tuple[Array, Array]:
+def rhythm_pairs(noise: SiteNoise, n: int, carryover: int, dice: Dice, aims: Aims | None = None) -> tuple[Array, Array]:
     """Good rhythms (pairs, 2, n), and their variances (pairs, 2). A long one repeats a block with the arms swapped."""
     periods = np.arange(min(n, max(LONGEST_BLOCK, 4 * (carryover + 1))))
     doubt = np.median(noise.calendar_doubt / noise.own_sd**2)
@@ -56,10 +57,10 @@ def rhythm_pairs(noise: SiteNoise, n: int, carryover: int, dice: Dice) -> tuple[
     precision = precision_without_level(covariance)
 
     weight = next_lag_weight(carryover) or LAG_WEIGHT_WITHOUT_CARRYOVER
-    found = search_schedules(covariance, carryover, 0.5, dice, weight=weight)[:4]
+    found = search_schedules(covariance, carryover, 0.5, dice, weight=weight, aims=aims)[:4]
     rhythms = (found[:, None] * stretch_flips(len(periods))).reshape(-1, len(periods))
     rhythms = np.unique(rhythms * rhythms[:, :1], axis=0)
-    variances = schedule_cost(rhythms, precision, carryover, weight)
+    variances = aimed_cost(rhythms, covariance, carryover, weight, aims)
     firsts = ascending(variances)[:16]
     firsts = firsts[variances[firsts] <= variances.min() * (1 + TOLERANCE / 2 + NEAR_TIE)]
 

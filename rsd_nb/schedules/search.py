@@ -2,8 +2,8 @@
 
 # %% auto #0
 __all__ = ['NEXT_LAG_WEIGHT', 'LONGEST_BLOCK', 'lag_columns', 'earliest_first', 'is_exposed', 'precision_without_level',
-           'lasting_variance', 'next_lag_weight', 'schedule_cost', 'can_check', 'stretch_flips', 'search_schedules',
-           'ScheduleRule', 'schedule_rule']
+           'lasting_variance', 'aimed_cost', 'next_lag_weight', 'schedule_cost', 'can_check', 'stretch_flips',
+           'search_schedules', 'ScheduleRule', 'schedule_rule']
 
 # %% ../../nbs/beyond/18_schedules.ipynb #91f98a83
 import math
@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..bandit.allocation import Rule, Tally, prefer_lower
+from ..bandit.allocation import Aims, Rule, Tally, prefer_lower
 from ..core.arrays import BOTH_ARMS, Array, ascending, first_least
 from ..core.coins import Dice
 from ..features.series import SeriesNoise, typical_noise
@@ -54,6 +54,18 @@ def lasting_variance(schedules: Array, precision: Array, carryover: int) -> Arra
         column = information[..., :last, last:]
         information = information[..., :last, :last] - column * column.swapaxes(-1, -2) / information[..., last:, last:]
     return 4 / np.maximum(information[..., 0, 0], 1e-9)
+
+# %% ../../nbs/beyond/18_schedules.ipynb #bd650338
+def aimed_cost(schedules: Array, covariance: Array, carryover: int, weight: float, aims: Aims | None = None) -> Array:
+    def cost_up_to(size: int) -> Array:
+        precision = precision_without_level(covariance[..., :size, :size])
+        return schedule_cost(schedules[..., :size], precision, carryover, weight)
+
+    n = schedules.shape[-1]
+    if aims is None:
+        return cost_up_to(n)
+    at_looks = [cost_up_to(size) ** (aims.weight / len(aims.sizes)) for size in aims.sizes if size < n]
+    return cost_up_to(n) ** (1 - aims.weight * len(at_looks) / len(aims.sizes)) * np.prod(at_looks, axis=0)
 
 # %% ../../nbs/beyond/18_schedules.ipynb #89e27ee0
 NEXT_LAG_WEIGHT = 0.2  # the chapter on longer carryover shows what such weights cost and gain
@@ -96,12 +108,18 @@ def stretch_flips(n: int) -> Array:
 
 
 def search_schedules(
-    covariance: Array, carryover: int, share: float, dice: Dice, count: int = 16, weight: float = 0.0
+    covariance: Array,
+    carryover: int,
+    share: float,
+    dice: Dice,
+    count: int = 16,
+    weight: float = 0.0,
+    aims: Aims | None = None,
 ) -> Array:
     """Up to `count` good schedules, the best first. Each is a square wave, improved by flipping stretches."""
-    n, precision = len(covariance), precision_without_level(covariance)
+    n = len(covariance)
     treated, flips = int(np.clip(round(share * n), 1, n - 1)), stretch_flips(n)
-    cost = partial(schedule_cost, precision=precision, carryover=carryover, weight=weight)
+    cost = partial(aimed_cost, covariance=covariance, carryover=carryover, weight=weight, aims=aims)
     starts = _square_waves(n, treated, 64 * count, dice)
     starts = np.unique(starts * (starts[:, :1] if share == 0.5 else 1), axis=0)
     order = ascending(cost(starts))
@@ -133,6 +151,7 @@ class ScheduleRule(Rule):
     share: float
     tie: float = 1e-9  # in the log of the variance
     next_lag_weight: float = 0.0  # as in `schedule_cost`
+    aims: Aims | None = None  # they count in the first block alone; later looks have a whole block behind them
     uses_basis: ClassVar[bool] = True
 
     def start(self, runs: int, width: int) -> dict[str, Array]:
@@ -155,9 +174,12 @@ class ScheduleRule(Rule):
         features = tally.memory["block_features"] * (np.arange(length) < now)[:, None]
         features[:, now] = self.loadings * phi
         features[:, now + 1 :] = features[:, : now + 1].mean(axis=1, keepdims=True)  # the rest are taken to be average
-        precision = precision_without_level(self.covariance + features @ features.swapaxes(1, 2))
+        covariance = self.covariance + features @ features.swapaxes(1, 2)
         endings = self._endings(tally.memory["block_arms"][:, :now])
-        costs = schedule_cost(endings.reshape(len(phi), -1, length), precision, self.carryover, self.next_lag_weight)
+        aims = self.aims if tally.now[0] < length else None
+        costs = aimed_cost(
+            endings.reshape(len(phi), -1, length), covariance, self.carryover, self.next_lag_weight, aims
+        )
         costs = np.log(costs).reshape(endings.shape[:-1])
         if self.share != 0.5:  # each extra unit in the small arm would otherwise look like a gain
             costs += np.abs((endings > 0).sum(axis=-1) - self.share * length) / (
@@ -187,6 +209,7 @@ def schedule_rule(
     dice: Dice,
     cycle_of_two: float = 0.0,
     trust: float = 0.25,
+    aims: Aims | None = None,
 ) -> ScheduleRule:
     """Plans for the history's calendar, `trust` times the rest of its noise, and twice a typical series' noise."""
     length = max(math.ceil(n / math.ceil(n / LONGEST_BLOCK)), min(n, 4 * (carryover + 1)))
@@ -194,5 +217,5 @@ def schedule_rule(
     own = replace(noise, autocovariance=trust * noise.autocovariance).covariance(positions, 1.0)
     covariance = own + 2 * typical_noise(cycle_of_two).covariance(positions, 1.0)
     weight = next_lag_weight(carryover)
-    schedules = search_schedules(covariance, carryover, share, dice, weight=weight)
-    return ScheduleRule(schedules, covariance, loadings, carryover, share, next_lag_weight=weight)
+    schedules = search_schedules(covariance, carryover, share, dice, weight=weight, aims=aims)
+    return ScheduleRule(schedules, covariance, loadings, carryover, share, next_lag_weight=weight, aims=aims)

@@ -6,7 +6,7 @@ __all__ = ['ArmsEngine']
 # %% ../../../nbs/internals/designs/arms/engine.ipynb #469297e7
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -53,6 +53,10 @@ class ArmsEngine(RegressionEngine):
         shares = [round(share, 4) for share in self.estimator.shares]
         return super().describe() | {"treatments": list(self.treatments), "shares": shares}
 
+    def lengthened(self, length: int) -> Self:
+        objective = replace(self.allocator.objective, n=length)
+        return replace(self, allocator=replace(self.allocator, objective=objective, shorter=self.allocator))
+
     def label(self, arms: Any) -> Array:
         return np.array(["control", *self.treatments], object)[as_indices(np.asarray(arms, float))]
 
@@ -80,7 +84,8 @@ class ArmsEngine(RegressionEngine):
         self, tally: Tally | None, coded: Array, pinned: Array, coin: float, search: JointSearch
     ) -> tuple[Array, Tally]:
         tally = tally or self.allocator.start(1)
-        first, quota = tally.step, Quota(np.array(self.estimator.shares), self.n, self.allocator.randomness)
+        n = self.allocator.in_charge(len(coded) - 1).objective.n
+        first, quota = tally.step, Quota(np.array(self.estimator.shares), n, self.allocator.randomness)
         arms = joint_arms(self.solver, self.estimator.shrinkage, quota, coded, pinned, coin, search)[first:]
         self.allocator.accept(tally, self.space(coded[first:]), as_indices(arms))
         return arms, tally

@@ -17,7 +17,8 @@ from ...core.arrays import Array
 from ...core.inputs import InputError, check_between, listing, warn
 from .engine import ArmsEngine
 from ..options import Options
-from ..units.planning import Shares, UnitOptions, least_in_arm, training_pool
+from ..units.planning import Shares, UnitOptions, training_pool
+from ..units.regression import least_in_arm
 from ...estimators.shrinkage import Shrinkage
 from ...estimators.sizes import SizeModel
 from ...estimators.treatments import ArmEstimator

@@ -5,7 +5,7 @@ __all__ = ['DAY_SOLVERS', 'WHOLE_DAY_SOLVERS', 'DAY_NU2', 'PAPER_DAY_NU2', 'WHOL
            'keeps_whole_days', 'build_day_engine', 'plan_dynamic']
 
 # %% ../../../nbs/internals/designs/days/planning.ipynb #b3ac091a
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, cast
 
@@ -26,10 +26,11 @@ from rsd_nb.core.inputs import (
 from ...core.threads import one_thread
 from .carryover import MAX_DAY_COLUMNS, choose_carryover, day_space, is_too_wide, untreated_days
 from .design import DynamicDesign
-from .engine import DayEngine, IntervalEngine
+from .engine import DayEngine, IntervalEngine, fewest_days
 from .whole_days import WholeDayEngine
 from ..events import Habits
-from ..options import Options, refuse_treatments, solver_name
+from ..looks import plan_looks
+from ..options import Better, Options, refuse_treatments, solver_name
 from ..periods.engine import PeriodEngine
 from ..planning import build_engine
 from ..units.planning import UnitOptions
@@ -117,7 +118,7 @@ def _check_day_size(log: Log, n_days: int, columns: int) -> None:
             f"{columns} coded covariates in {log.coded.shape[1]} intervals are too many: the limits are"
             f" {MAX_DAY_COLUMNS}, and 1,500 coefficients in all. Name fewer covariates, or use longer intervals."
         )
-    if n_days < (needed := 2 * columns + 4):
+    if n_days < (needed := fewest_days(columns)):
         raise InputError(
             f"n_days={n_days} is too few: {columns} coded covariates need {needed} days. Add days or name fewer."
         )
@@ -212,7 +213,9 @@ def _plan_whole_days(log: Log, n_days: int, solver: str, options: DayOptions) ->
         )
     nu2 = 0.0 if solver == "nrd" else WHOLE_DAY_NU2 if options.nu2 is None and y is None else options.nu2
     basis = cast(Basis | None, options.basis)
-    daily = UnitOptions(seed=options.seed, randomness=options.randomness, basis=basis, nu2=nu2, carryover=0)
+    daily = UnitOptions(
+        seed=options.seed, randomness=options.randomness, basis=basis, nu2=nu2, carryover=0, looks=options.looks
+    )
     notes: list[str] = []
     with diverted_warnings(notes.append):
         periods = build_engine(past, n_days, WHOLE_DAY_SOLVERS[solver], daily)
@@ -249,6 +252,9 @@ def plan_dynamic(
     outcome: str | None = None,
     seed: int | None = 0,
     *,
+    looks: int | Sequence[int] | None = None,
+    spending: Literal["obrien-fleming", "pocock"] | None = None,
+    better: Better | None = None,
     time: str | None = None,
     day_start: float | None = None,
     carryover: Literal["any", "covariates"] | None = None,
@@ -281,16 +287,16 @@ def plan_dynamic(
     - `transition`: your own `step(x, arms, t, rng)`, from covariates (days, d) of interval t, counted from 0, to
       the next ones. The estimate then takes the dynamics as known.
 
-    The other arguments are as in `plan`, but `treatments` are refused.
+    The other arguments are as in `plan`, but `looks` count days and `treatments` are refused.
     """
     refuse_treatments(treatments, "days")
     options = DayOptions(
         seed=check_seed(seed), basis=basis, nu2=nu2, randomness=randomness, block=block, transition=transition,
         training=training, device=device, progress=progress, carryover=carryover, washout=washout,
+        looks=looks, spending=spending, better=better,
     )  # fmt: skip
     table = as_table(history, categorical)
     log = read_log(table, day, interval, arm, covariates, outcome, categorical, denominator, time, day_start)
-    return DynamicDesign(
-        build_day_engine(log, n_days, solver, options),
-        habits=Habits.of(table, None if denominator else log.y, time or day),
-    )
+    engine = build_day_engine(log, n_days, solver, options)
+    habits = Habits.of(table, None if denominator else log.y, time or day)
+    return DynamicDesign(engine, habits=habits, look_plan=plan_looks(engine, options))

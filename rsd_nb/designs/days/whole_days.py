@@ -6,11 +6,12 @@ __all__ = ['WholeDays', 'WholeDayEngine']
 # %% ../../../nbs/internals/designs/days/whole_days.ipynb #9b60f890
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ...analysis.join import Trial, summarize
+from ...analysis.looks import Look
 from ...analysis.question import Question, Runs, in_batches
 from ...analysis.series import DailyMeans
 from ...bandit.allocation import Allocator, Rule, Tally
@@ -59,9 +60,18 @@ class WholeDayEngine(IntervalEngine):
 
     @cached_property
     def allocator(self) -> Allocator:  # type: ignore[override]
-        daily = self.periods.allocator
-        rule = WholeDays(daily.rule, daily.randomness)
-        return replace(daily, rule=rule, randomness=0.0, intervals=len(self.calendar.labels))
+        return self._for_intervals(self.periods.allocator)
+
+    def _for_intervals(self, daily: Allocator) -> Allocator:
+        rule, shorter = WholeDays(daily.rule, daily.randomness), daily.shorter and self._for_intervals(daily.shorter)
+        return replace(daily, rule=rule, randomness=0.0, intervals=len(self.calendar.labels), shorter=shorter)
+
+    @property
+    def earliest_look(self) -> int:
+        return self.periods.earliest_look
+
+    def lengthened(self, length: int) -> Self:
+        return replace(self, periods=self.periods.lengthened(length))
 
     @property
     def clock(self) -> Clock | None:
@@ -89,8 +99,8 @@ class WholeDayEngine(IntervalEngine):
         series = self.periods.noise(runs, question)
         return DailyMeans(**fields_of(series), used=self.used, washout=self.calendar.labels[: self.washout])
 
-    def estimate_runs(self, runs: Runs, method: str, level: float) -> Array:
-        (count, days, _), question = runs.y.shape, Question(method=method, level=level)
+    def estimate_runs(self, runs: Runs, method: str, level: float, look: Look | None = None) -> Array:
+        (count, days, _), question = runs.y.shape, Question(method=method, level=level).at(look)
         batches = in_batches(count, days + 4 * self.periods.space.p**2)
         return np.hstack([summarize(self.noise(runs.take(batch), question)) for batch in batches])
 

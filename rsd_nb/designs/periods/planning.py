@@ -12,7 +12,7 @@ from ...bandit.objectives import WorkingModel
 from ...core.arrays import Array
 from ...core.coins import Dice
 from ...core.inputs import InputError, warn
-from .engine import PeriodEngine
+from .engine import PeriodEngine, fewest_periods
 from ..units.planning import UnitOptions, unit_rule, with_quota
 from ...estimators.lasting_effect import PeriodEstimator
 from ...estimators.shrinkage import Shrinkage
@@ -50,7 +50,7 @@ def period_engine(
     past: Past, prognosis: Prognosis, shrinkage: Shrinkage, n: int, solver: str, options: UnitOptions, rng: Generator
 ) -> PeriodEngine:
     space, model, carryover = shrinkage.space, shrinkage.model, options.carryover or 0
-    if carryover and n < (needed := max(4 * (carryover + 1), space.p + carryover + 3)):
+    if carryover and n < (needed := fewest_periods(space.p, carryover)):
         raise InputError(f"carryover={carryover} needs at least {needed} periods here, not {n}. Use longer periods.")
     learned = None if prognosis.errors is None else learn_noise(prognosis.errors, past.periods)
     noise = learned or typical_noise(_FAINT_CYCLE)
@@ -59,7 +59,8 @@ def period_engine(
         loadings = _loadings(space, model, learned=prognosis.errors is not None and options.nu2 is None)
         is_short = noise.learned and past.y is not None and np.isfinite(past.y).sum() < _ENOUGH_FOR_CYCLES
         cycle_of_two = _FAINT_CYCLE if is_short else 0.0
-        rule = schedule_rule(noise, loadings, n, carryover, model.share, Dice(rng.bit_generator), cycle_of_two)
+        dice = Dice(rng.bit_generator)
+        rule = schedule_rule(noise, loadings, n, carryover, model.share, dice, cycle_of_two, aims=options.aims(n))
     else:
         rule = unit_rule(past, shrinkage, n, solver, options, rng)
     allocator = with_quota(rule, model, n, float(options.randomness), solver)

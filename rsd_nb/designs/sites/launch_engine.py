@@ -73,6 +73,11 @@ class LaunchEngine(ScheduledSites):
             settings |= {"treat": markets.sets.shape[1], "always": always, "max_share": markets.max_share}
         return settings
 
+    @property
+    def earliest_look(self) -> int:
+        """Its noise is measured in the past, so one period with the whole effect will do."""
+        return self.carryover + 1
+
     def shortlist(self, coin: float) -> pd.DataFrame | None:
         if (markets := self.markets) is None:
             return None

@@ -5,9 +5,9 @@ __all__ = ['ScheduledSites']
 
 # %% ../../../nbs/internals/designs/sites/scheduled.ipynb #861bfb56
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from ...bandit.allocation import Tally
 from ...core.arrays import Array
 from ...core.inputs import InputError
 from ..engine import Engine, Observations, Places
+from ..lengthening import RepeatedSchedule
 from ..observations import unfinished
 from .grid import read_site_rows
 from ...features.coding import ColumnRole
@@ -65,6 +66,31 @@ class ScheduledSites(Engine):
     @abstractmethod
     def own_settings(self) -> dict[str, Any]:
         """Its part of `describe`."""
+
+    @property
+    def step_name(self) -> str:
+        return "period"
+
+    @property
+    def length(self) -> int:
+        return self.periods
+
+    def steps(self, table: Table) -> Array:
+        cells = self.coder.cells(table)
+        return self._places(cells, self.first_period(cells))[1] + 1
+
+    def step_date(self, table: Table, step: int) -> str | None:
+        return self.coder.timetable.labels(np.array([self.first_period(self.coder.cells(table)) + step - 1]))[0]
+
+    def lengthened(self, length: int) -> Self:
+        rule = RepeatedSchedule(self.rule, self.periods, length, swaps=self.own_settings()["switch"])
+        return replace(self, periods=length, rule=rule)
+
+    def cut(self, runs: Runs, length: int) -> tuple[Self, Runs]:
+        """A run may start with its past."""
+        end = runs.y.shape[-1] - self.periods + length
+        by_period = (None if values is None else values[..., :end] for values in runs[1:])
+        return replace(self, periods=length), Runs._make([runs.coded[:, :, :end], *by_period])
 
     def arms(self, coin: float) -> Array:
         """(sites, periods), with the controls."""
@@ -152,7 +178,8 @@ class ScheduledSites(Engine):
             }
             tally = Tally(0, np.zeros(1), np.zeros(1), memory)
         places = self._places(coded, int(tally.memory["first_period"][0]))
-        assigned = tally.memory["assigned_cells"].copy()
+        assigned = tally.memory["assigned_cells"]
+        assigned = np.pad(assigned, [(0, 0), (0, self.periods - assigned.shape[1])])  # it may have been lengthened
         if (again := (assigned[places] > 0) | pd.DataFrame(coded[:, :2]).duplicated().to_numpy()).any():
             raise InputError(f"There is already a unit for {self.coder.cell_names(coded[again])}. Use its name again.")
         assigned[places] = 1
@@ -178,7 +205,7 @@ class ScheduledSites(Engine):
         if (wrong := (rows.arms > 0) & ~self.takes_part[sites]).any():
             cells = self.coder.cell_names(rows.coded[wrong])
             raise InputError(f"A control is never treated, but the arm is +1 for {cells}. Give that as received.")
-        if not self.is_complete(rows.coded):
+        if not self.is_complete(rows.coded) and question.look is None:
             notes.append(unfinished(places.max() + 1, self.periods, "periods"))
         return rows, first, notes
 

@@ -4,8 +4,8 @@
 __all__ = ['UnitEngine']
 
 # %% ../../../nbs/internals/designs/units/engine.ipynb #0811bf67
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ...bandit.joint import JointSearch, Quota
 from ...bandit.objectives import ValueRule
 from ...core.arrays import Array
 from ..engine import nearest_row
+from ..lengthening import longer_allocator
 from .joint import joint_arms
 from .regression import RegressionEngine
 from ...estimators.shrinkage import Shrinkage
@@ -58,6 +59,9 @@ class UnitEngine(RegressionEngine):
             "consecutive": self.consecutive,
         }
 
+    def lengthened(self, length: int) -> Self:
+        return replace(self, allocator=longer_allocator(self.allocator, length))
+
     def features(self, coded: Array) -> Array:
         return self.allocator.rule.prepare(coded, self.space)
 
@@ -77,15 +81,15 @@ class UnitEngine(RegressionEngine):
         if not isinstance(self.allocator, EvenAllocator):
             return super().nearest_arms(coded, arms)
         firsts = self.allocator.first_coins()
-        if self.randomness or len(firsts) * len(arms) > _MOST_REPLAYED:
+        if self.randomness or self.allocator.shorter or len(firsts) * len(arms) > _MOST_REPLAYED:
             return arms
         return nearest_row(self.allocate_runs(coded[None], np.outer(firsts, np.ones(len(arms)))), arms)
 
     def assign_jointly(
         self, tally: Tally | None, coded: Array, pinned: Array, coin: float, search: JointSearch
     ) -> tuple[Array, Tally]:
-        allocator, first = self.allocator, tally.step if tally else 0
-        quota = Quota(np.array([1 - allocator.share, allocator.share]), self.n, allocator.randomness)
+        allocator, first = self.allocator.in_charge(len(coded) - 1), tally.step if tally else 0
+        quota = Quota(np.array([1 - allocator.share, allocator.share]), allocator.n, allocator.randomness)
         arms = joint_arms(self.solver, self.shrinkage, quota, coded, pinned, coin, search)[first:]
         phi = self.features(coded[first:])
         tally = tally or allocator.start(1, phi.shape[1])

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['DEFAULT_NU2', 'PAPER_NU2', 'LONG_EXPERIMENT', 'MAX_CARRYOVER', 'Shares', 'PLAIN_SOLVERS', 'UnitOptions',
-           'working_model', 'least_in_arm', 'with_quota', 'check_solver', 'training_pool', 'unit_rule']
+           'working_model', 'with_quota', 'check_solver', 'training_pool', 'unit_rule']
 
 # %% ../../../nbs/internals/designs/units/planning.ipynb #fea270f5
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.random import Generator
 
+from ...bandit.aimed import AimedValueRule
 from ...bandit.allocation import Allocator, Rule
 from ...bandit.even_chances import EvenAllocator
 from ...bandit.exact_bound import LINEAR_PENALTY, Balance, SampleBound
@@ -26,6 +27,7 @@ from ...core.arrays import Array
 from ...core.inputs import InputError, check_between, check_choice, check_count, listing
 from ..options import Options
 from .joint import BALANCING
+from .regression import least_in_arm
 from ...estimators.shrinkage import Shrinkage
 from ...features.history import Past
 from ...features.learning import Prognosis
@@ -101,10 +103,6 @@ def working_model(past: Past, space: FeatureSpace, prognosis: Prognosis, n: int,
         )
     return WorkingModel(space.p, treated, interactive, control, 0.5 if share == 0.5 else count / n, ratio)
 
-
-def least_in_arm(p: int, interactive: bool) -> int:
-    return p + 1 if interactive else 2
-
 # %% ../../../nbs/internals/designs/units/planning.ipynb #6612c15f
 def _objective(model: WorkingModel, n: int, pool: Array, training: Training) -> Objective:
     if training.hidden:
@@ -141,6 +139,8 @@ def _trained_rule(model: WorkingModel, n: int, pool: Array, options: UnitOptions
         device=options.device,
         progress=options.progress,
     )
+    if isinstance(objective, SampleBound) and (aims := options.aims(n)):
+        return AimedValueRule(objective, value, n, aims=aims)
     return ValueRule(objective, value, n)
 
 # %% ../../../nbs/internals/designs/units/planning.ipynb #44a8387b
