@@ -19,7 +19,7 @@ def _normal_density(x: Array) -> Array:
 def _quadrature(times: Array) -> tuple[Array, Array]:
     """Nodes and weights on (0, 1). Looks that are close together need more of them."""
     closeness = (times / np.diff(times, prepend=0)).max()
-    nodes, weights = np.polynomial.legendre.leggauss(int(np.clip(30 * np.sqrt(closeness), 48, 256)))
+    nodes, weights = np.polynomial.legendre.leggauss(int(np.clip(16 * np.sqrt(closeness), 32, 256)))
     return (nodes + 1) / 2, weights / 2
 
 
