@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
-from .allocation import Aims, Tally
+from .allocation import Tally
 from .objectives import Objective, ValueRule
 from ..core.arrays import Array
 
@@ -19,14 +19,14 @@ def ending_at(objective: Objective, n: int) -> Objective:
 
 @dataclass(frozen=True, kw_only=True)
 class AimedValueRule(ValueRule):
-    aims: Aims
+    looks: tuple[int, ...]  # those before the end
+    overshoot: float = 0.1  # of the way from a look to the end; chosen on Setups 1 and 2
 
     @cached_property
     def _for_looks(self) -> dict[int, ValueRule]:
-        return {size: ValueRule(ending_at(self.objective, size), self.value, size) for size in self.aims.sizes}
+        ends = {look: round(look + self.overshoot * (self.n - look)) for look in self.looks}
+        return {look: ValueRule(ending_at(self.objective, end), self.value, end) for look, end in ends.items()}
 
     def gap(self, tally: Tally, phi: Array) -> Array:
-        at_end, look = super().gap(tally, phi), self.aims.next_look(tally.step)
-        if look is None:
-            return at_end
-        return (1 - self.aims.weight) * at_end + self.aims.weight * self._for_looks[look].gap(tally, phi)
+        ahead = [look for look in self.looks if look > tally.step]
+        return self._for_looks[ahead[0]].gap(tally, phi) if ahead else super().gap(tally, phi)

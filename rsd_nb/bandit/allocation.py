@@ -82,10 +82,7 @@ def prefer_lower(gap: Array, share: float = 0.5, tie: float = TIE) -> Array:
 @dataclass(frozen=True)
 class Aims:
     sizes: tuple[int, ...]  # of the looks before the end
-    weight: float = 0.3  # of them all; on Setups 1 and 2, more gained nothing at the looks and cost more at the end
-
-    def next_look(self, done: int) -> int | None:
-        return next((size for size in self.sizes if size > done), None)
+    weight: float = 0.3  # of them all in a schedule's cost; the end keeps the rest, since most power rests on it
 
 # %% ../../nbs/internals/bandit/allocation.ipynb #6a93756d
 @dataclass(frozen=True)

@@ -140,7 +140,7 @@ def _trained_rule(model: WorkingModel, n: int, pool: Array, options: UnitOptions
         progress=options.progress,
     )
     if isinstance(objective, SampleBound) and (aims := options.aims(n)):
-        return AimedValueRule(objective, value, n, aims=aims)
+        return AimedValueRule(objective, value, n, looks=aims.sizes)
     return ValueRule(objective, value, n)
 
 # %% ../../../nbs/internals/designs/units/planning.ipynb #44a8387b
