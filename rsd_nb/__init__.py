@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .designs.sites.unplanned import analyze_launch as analyze_launch
     from .dynamic.actors import DayTraining as DayTraining
     from .estimators.results import Estimate as Estimate
+    from .estimators.results import LookResult as LookResult
     from .evaluation.comparison import compare as compare
     from .evaluation.comparison import plot_comparison as plot_comparison
     from .live.experiment import Experiment as Experiment
@@ -50,7 +51,7 @@ _MODULES = {
     "designs.days.design": ["DynamicDesign"],
     "designs.sites.design": ["SiteDesign"],
     "designs.design": ["Run"],
-    "estimators.results": ["Estimate"],
+    "estimators.results": ["Estimate", "LookResult"],
     "analysis.launch_results": ["LaunchEstimate"],
     "evaluation.comparison": ["compare", "plot_comparison"],
     "designs.loading": ["load"],

@@ -47,6 +47,8 @@ UNIT_VARIANTS = {
     "schedule-0.6": LEARNED | {"time": "day", "carryover": 0},
     "schedule-0.7": LEARNED | {"time": "day", "carryover": 1},
     "arms-0.8": {"solver": "greedy", "treatments": ["A", "B"]},
+    "looks-0.9": {"looks": [24, 36]},
+    "schedule-looks-0.9": LEARNED | {"time": "day", "carryover": 1, "looks": [24], "better": "lower"},
 }
 DAY_VARIANTS = {
     "paper-greedy": {"solver": "paper-greedy"},
@@ -68,6 +70,7 @@ SITE_VARIANTS = {
     "launch-split-0.8": {"solver": "split"},
     "ratio-0.6": {"denominator": "visits"},
     "lag-0.7": {"carryover": 1},
+    "looks-0.9": {"looks": [6], "spending": "pocock"},
 }
 
 
@@ -87,7 +90,8 @@ def stores(size, seed):
 def plan_units(solver="dp", n=60, **settings):
     small_mlp = rsd.Training.paper(hidden=(8, 4), rollouts=8, draws=8, epochs=2, stages=4)
     training = small_mlp if solver == "paper" else rsd.Training(rollouts=200, epochs=5, stages=12)
-    design = rsd.plan(stores(400, 0), n, ["temp", "size", "area"], solver=solver, training=training, **settings)
+    planned = n - 12 if "looks" in settings else n  # such a sample is lengthened
+    design = rsd.plan(stores(400, 0), planned, ["temp", "size", "area"], solver=solver, training=training, **settings)
     return design, stores(n, 1).rename(columns={"sales": "untreated"})[["temp", "size", "area", "untreated"]]
 
 
@@ -108,7 +112,8 @@ def plan_sites(**settings):
     if "denominator" in settings:
         table["visits"] = 40 + np.arange(len(table)) % 17
     history, units = table[:300], table[300:].reset_index(drop=True)
-    design = rsd.plan_sites(history, 16, outcome="sales", start=units.date[0], **{"carryover": 0} | settings)
+    planned = 14 if "looks" in settings else 16
+    design = rsd.plan_sites(history, planned, outcome="sales", start=units.date[0], **{"carryover": 0} | settings)
     return design, units.rename(columns={"sales": "untreated"})
 
 
@@ -140,6 +145,15 @@ def plan_holidays(sites):
     return design, units.rename(columns={"sales": "untreated"})
 
 
+def plan_lengthened():
+    """A design that was lengthened in one file, and is saved to another."""
+    design, units = plan_sites(looks=[6])
+    with tempfile.TemporaryDirectory() as folder:
+        trial = rsd.Experiment.create(Path(folder, "first.rsd"), design, SEED)
+        look_and_lengthen(trial, units)
+        return rsd.load(trial.path), units
+
+
 def recipes():
     """Each sample's name, planner and settings. A name that ends in "own" needs `own_basis` to open."""
     for solver in UNIT_SOLVERS:
@@ -154,6 +168,7 @@ def recipes():
     yield from ((f"sites-{name}", plan_sites, settings) for name, settings in SITE_VARIANTS.items())
     yield "sites-holidays-0.8", plan_holidays, {"sites": 4}
     yield "units-holidays-0.8", plan_holidays, {"sites": 1}
+    yield "sites-lengthened-0.9", plan_lengthened, {}
     yield "sites-gathered", plan_weeks, {"gathered": True}
     yield "sites-week-ending", plan_weeks, {"gathered": False}
 
@@ -214,14 +229,29 @@ def have_events(trial, units, count):
     )
 
 
+def look_and_lengthen(trial, units):
+    """The first look sees no effect, so that the experiment may still be lengthened."""
+    rows_per_step = units.site.nunique() if "site" in units else 1
+    batch = units[: trial.design.describe()["looks"][0] * rows_per_step].rename_axis("unit").reset_index()
+    trial.assign_many(batch)
+    trial.record_many(batch.assign(outcome=batch.untreated))
+    trial.analyze()
+    trial.lengthen(1e-6, most=len(units) // rows_per_step)
+
+
 def write_sample(archive, name, design, units, folder):
     path = folder / f"{name}.rsd"
     trial = rsd.Experiment.create(path, design, SEED, basis=own_basis)
     started = len(units) * 2 // 3 + 1
     if name.endswith("events"):
         have_events(trial, units, 25)
+    if "looks" in name:
+        look_and_lengthen(trial, units)
+        design = trial.design
     carry_on(trial, units, trial.status()["assigned"], started)
     trial.record(2, trial.table().outcome[2] + 1, correct=True)
+    if "looks" in name:
+        trial.analyze(look="now")
     if name.endswith("0.7"):
         trial.record(3, trial.table().outcome[3], received=-trial.table().arm[3])
     archive.write(path, path.name)

@@ -22,7 +22,16 @@ from rsd_nb.estimators import proportions
 pytestmark = pytest.mark.filterwarnings("ignore::rsd_nb.RsdWarning")
 # These read tables and files, check arguments, or decide only whether to warn.
 NOT_DECIDING = ("tables.", "storage.", "live.", "core.inputs", "analysis.refusals", "estimators.hidden_carryover")
-WORDS_ALONE = ("warnings", "check", "_check", "dominating_units", "advised_randomness", "cell_names", "describe")
+WORDS_ALONE = (
+    "warnings",
+    "check",
+    "_check",
+    "dominating_units",
+    "advised_randomness",
+    "cell_names",
+    "describe",
+    "show_number",
+)
 AXES = {"swapaxes", "moveaxis", "reshape", "round", "check_count", "check_between"}  # their numbers are no settings
 NO_CHOICE = {
     "a half: a fair coin, equal arms, or the middle of a step": dict.fromkeys(
@@ -42,6 +51,7 @@ NO_CHOICE = {
         "allow_for_lumps": {3},
         "Anniversaries._recur": {7},
         "lasting_variance": {4},
+        "log_error_spent": {4},
         "skewness": {3},
         "wilson_limits": {4},
     },
@@ -60,6 +70,10 @@ NO_CHOICE = {
         "_z_at_zero": {200, 45},
         "family_error": {48, 96, 1e-4},
         "single_level": {1.01},
+        "boundary_table": {8, 33, 0.05},
+        "_quadrature": {16, 32, 256},
+        "_next_boundary": {24},
+        "mean_at_stop": {81, 4},
         "SiteEffects.__init__": {1e-5},
         "least_squares": {1e-3},
         "simplex_weights": {100},
@@ -78,6 +92,7 @@ NO_CHOICE = {
         "BaseDesign.estimate": {0.95, 1999},
         "Question.__post_init__": {"level"},
         "Question.outcome_level": {"level"},
+        "Question.nominal_level": {"level"},
         "TMixture.summary": {0.95},
         "randomization_summary": {0.95},
         "SiteModel.calendar_changes": {"settings"},
@@ -164,6 +179,8 @@ def unexplained(seen):
         if package != "rsd_nb" or not module or module.startswith(NOT_DECIDING) or words_alone:
             continue
         if "<" in code.co_qualname or not code.co_filename.endswith(".py"):  # read with the function around it
+            continue
+        if not code.co_flags & inspect.CO_OPTIMIZED:  # the body of a class, which ran because it was imported
             continue
         owner = names.get(code.co_qualname.rpartition(".")[0])
         explained = {value for reason in NO_CHOICE.values() for value in reason.get(code.co_qualname, ())}

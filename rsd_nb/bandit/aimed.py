@@ -25,7 +25,9 @@ class AimedValueRule(ValueRule):
     @cached_property
     def _for_looks(self) -> dict[int, ValueRule]:
         ends = {look: round(look + self.overshoot * (self.n - look)) for look in self.looks}
-        return {look: ValueRule(ending_at(self.objective, end), self.value, end) for look, end in ends.items()}
+        return {
+            look: ValueRule(ending_at(self.objective, end), self.value, end, tie=self.tie) for look, end in ends.items()
+        }
 
     def gap(self, tally: Tally, phi: Array) -> Array:
         ahead = [look for look in self.looks if look > tally.step]

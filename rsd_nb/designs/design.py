@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..analysis.join import analyze
-from ..analysis.looks import Look, Looks, Progress
+from ..analysis.looks import Looks, planned_looks
 from ..analysis.question import Method, Population, Question
 from ..core.arrays import Array
 from ..core.display import settings_html
@@ -115,7 +115,7 @@ class BaseDesign:
         """
         if (plan := self.look_plan) is None:
             raise InputError("This design has no looks. Plan it with looks.")
-        last = Look(plan, Progress(plan.end), plan.sizes[:-1], is_last=True)
+        last = planned_looks(plan)[-1]
         z, futility = last.boundaries(check_level(level)), np.r_[last.futility(level)[:-1], np.nan]
         table = {"size": plan.sizes, "z": z, "p_value": list(map(two_sided_error, z)), "futility": futility}
         return pd.DataFrame(table, pd.RangeIndex(1, len(z) + 1, name="look"))

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..analysis.looks import length_needed
 from ..core.arrays import Array
 from ..designs.design import BaseDesign
 from ..designs.planning import plan
 from ..estimators.results import Estimate
 from ..evaluation.kinds import kind_of
 from ..evaluation.rehearsal import Request
-from ..live.lengthening import length_needed
 from .look_cases import CASES, Untreated
 from ..tables.files import as_table
 from ..worlds.setups import SETUP_1

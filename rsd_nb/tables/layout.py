@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['MAX_ROWS', 'MAX_COLUMNS', 'MAX_BYTES', 'SAMPLE_ROWS', 'too_large', 'check_size', 'is_number', 'find_header',
-           'column_names', 'drop_filler', 'is_total_label', 'suggests_a_total', 'is_sum', 'drop_totals']
+           'column_names', 'drop_filler', 'is_total_label', 'is_sum', 'drop_totals']
 
 # %% ../../nbs/internals/tables/layout.ipynb #6134c094
 import re
@@ -105,13 +105,6 @@ def drop_filler(table: pd.DataFrame, known: Container[str] = ()) -> pd.DataFrame
 # %% ../../nbs/internals/tables/layout.ipynb #8fd53513
 def is_total_label(label: str) -> bool:
     return bool(re.fullmatch(r"((grand |sub)?totals?|sum)(:.*)?", fold(label)))
-
-
-def suggests_a_total(label: str) -> bool:
-    """Enough for a warning only. Words such as "national" must be the whole label, since real sites have them too."""
-    words = " ".join(re.findall(r"[^\W\d_]+", fold(label)))
-    whole = r"all( stores| sites| markets| regions)?|overall|sum|average|mean|national"
-    return bool(re.fullmatch(whole, words) or re.search(r"\b(sub)?totals?\b", words))
 
 
 def is_sum(totals: Array, sums: Array) -> Array:

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['tidy', 'fold', 'spelling', 'defuse', 'undefuse', 'matching_names', 'find_name', 'are_distinct', 'rejoin', 'unit_name',
-           'spellings', 'case_twins']
+           'spellings', 'case_twins', 'suggests_a_total']
 
 # %% ../../nbs/internals/tables/names.ipynb #33efaa67
 import re
@@ -102,3 +102,10 @@ def case_twins(stored: Iterable[str], new: Iterable[str]) -> list[tuple[str, str
     """Each new name that differs from another only in its letter case, with that other."""
     seen = {name.casefold(): name for name in stored}
     return [(name, other) for name in new if (other := seen.setdefault(name.casefold(), name)) != name]
+
+# %% ../../nbs/internals/tables/names.ipynb #ce9c92de
+def suggests_a_total(label: str) -> bool:
+    """Enough for a warning only. Words such as "national" must be the whole label, since real sites have them too."""
+    words = " ".join(re.findall(r"[^\W\d_]+", fold(label)))
+    whole = r"all( stores| sites| markets| regions)?|overall|sum|average|mean|national"
+    return bool(re.fullmatch(whole, words) or re.search(r"\b(sub)?totals?\b", words))

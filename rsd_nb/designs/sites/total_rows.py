@@ -12,7 +12,7 @@ from ...core.arrays import Array
 from ...core.inputs import listing, warn
 from ...features.factors import row_means
 from ...features.panel import PanelHistory
-from ...tables.layout import suggests_a_total
+from ...tables.names import suggests_a_total
 
 # %% ../../../nbs/internals/designs/sites/total_rows.ipynb #01efdf8a
 _MOSTLY, _ROUNDING = 0.9, 2e-3  # the share of the periods in which a total must match, and how closely
