@@ -250,7 +250,7 @@ def write_sample(archive, name, design, units, folder):
         design = trial.design
     carry_on(trial, units, trial.status()["assigned"], started)
     trial.record(2, trial.table().outcome[2] + 1, correct=True)
-    if "looks" in name:
+    if "looks" in design.describe():
         trial.analyze(look="now")
     if name.endswith("0.7"):
         trial.record(3, trial.table().outcome[3], received=-trial.table().arm[3])
