@@ -45,7 +45,7 @@ def test_every_kind_stores_its_looks_and_can_be_lengthened(name, tmp_path):
     fit = running.until(24)
     assert first(fit).ci == pytest.approx(first(estimate(case, 24)).ci) and trial.status()["looks_taken"] == [12, 24]
     assert trial.lengthen(first(fit).se, most=80) == 80
-    assert trial.analyze().decision == fit.decision and not trial.looks().replaced.any()
+    assert first(trial.analyze()).ci == pytest.approx(first(fit).ci) and not trial.looks().replaced.any()
     assert first(running.until(48)).look.boundary > 2.02 and not trial.status()["finished"]
     assert running.until(80).stop and trial.status()["finished"] and trial.audit() == 80 * case[2]
     assert trial.table().arm[: len(planned)].tolist() == planned.tolist()
@@ -95,7 +95,7 @@ def test_a_correction_redoes_the_latest_look_and_keeps_the_first_version(units, 
 def test_outcomes_that_arrive_after_a_stop_do_not_undo_it(name, tmp_path):
     running = Running(CASES[name](looks=4), tmp_path, effect=100)
     stopped, later = running.until(24), running.until(27)
-    assert later.stop and later.ci == pytest.approx(stopped.ci) and "3 more" in str(later.warnings)
+    assert later.stop and later.ci == pytest.approx(stopped.ci) and "look 1 again" in str(later.warnings)
     assert len(running.trial.looks()) == 1 and running.trial.analyze(look="now").look.size == 27
 
 
@@ -112,7 +112,72 @@ def test_a_half_recorded_period_is_not_counted(tmp_path):
     running.trial.record_many(running.units[: 12 * 4 - 2].drop(columns="unit"))
     assert running.trial.analyze().look.number is None
     running.trial.record_many(running.units[: 12 * 4 + 1].drop(columns="unit"))
-    assert running.trial.analyze().look.size == 12
+    assert running.trial.analyze().look.number == running.trial.analyze().look.number == 1
+
+
+def test_a_look_waits_for_the_slowest_site(tmp_path):
+    running = Running(CASES["sites"](looks=[24]), tmp_path)
+    running.until(24)
+    trial, rows = running.trial, running.units[: 48 * 4].drop(columns="unit")
+    for store in ("north", "south", "east"):
+        trial.record_many(rows[rows.store == store])
+        assert trial.analyze().look.number is None and len(trial.looks()) == 1
+    trial.record_many(rows[:-1])
+    assert "waits for the outcomes of 'west'" in trial.analyze().decision
+    trial.record_many(rows)
+    assert trial.analyze().look.number == 2 and len(trial.looks()) == 2
+
+
+def test_a_site_that_closed_is_waited_for_only_once(tmp_path):
+    running = Running(CASES["sites"](looks=4), tmp_path)
+    trial, rows = running.trial, running.units.drop(columns="unit").query("store != 'west' or date < '2025-05-05'")
+    trial.record_many(rows[rows.date <= "2025-05-09"])
+    assert "look='now'" in trial.analyze().decision and trial.analyze(look="now").look.size == 12
+    trial.record_many(rows[rows.date <= "2025-05-21"])
+    assert trial.analyze().look.size == 24 and trial.status()["looks_taken"] == [12, 24]
+
+
+def test_a_correction_reaches_its_look_after_later_outcomes(units, tmp_path):
+    running = Running(units, tmp_path, effect=5)
+    trial, rows = running.trial, running.units[:26]
+    rows = rows.assign(outcome=rows.sales + 5 * (trial.assign_many(rows).arm > 0))
+    trial.record_many(rows[:24].assign(outcome=rows.outcome.mask(rows.unit == 3, -1000)))
+    assert trial.analyze().look.verdict != "benefit"
+    trial.record_many(rows, correct=True)
+    assert trial.analyze().look.verdict == "benefit" and trial.looks()["size"].tolist() == [24, 24]
+
+
+def test_a_guardrail_that_arrives_late_is_judged_and_its_stop_stands(tmp_path):
+    case = units_case(looks=[24, 36], better={"returns": "lower"}, solver="greedy")
+    running = Running(case, tmp_path, guardrails=["returns"])
+    running.until(24)
+    for size in (26, 27):
+        fit = running.until(size, returns=9)
+        assert fit.stop and (fit.look.verdict, fit.look.size) == ("guardrail", 24)
+    with pytest.raises(rsd.InputError, match="Stop for harm"):
+        running.trial.lengthen(1e-6)
+    assert "An earlier look, at 24" in str(running.until(36).warnings)
+
+
+def test_the_way_to_end_is_shown_when_the_last_outcome_is_lost(units, tmp_path):
+    running = Running(units, tmp_path)
+    running.trial.assign_many(running.units[:48])
+    running.until(36)
+    assert "look='last'" in running.until(47).decision
+
+
+def test_after_lengthening_the_decision_speaks_of_the_new_end(units, tmp_path):
+    running = Running(units, tmp_path)
+    assert "the last" in running.until(36).decision
+    running.trial.lengthen(1e-6, most=2000)
+    assert "the last" not in running.trial.analyze().decision and len(running.trial.design.boundaries()) == 8
+
+
+def test_lengthening_allows_for_several_treatments(tmp_path):
+    running = Running(CASES["treatments"](looks=4), tmp_path)
+    se = max(fit.se for fit in running.until(24).values())
+    length = running.trial.lengthen(2 * se)
+    assert length == pytest.approx(24 * ((2.29 + 0.84) / 2) ** 2, abs=2)
 
 
 def test_a_list_whose_outcomes_come_in_any_order_looks_by_their_number(units, tmp_path):
@@ -131,7 +196,7 @@ def test_other_options_cannot_change_a_decision(units, tmp_path):
     running = Running(units, tmp_path)
     fit, loose = running.until(36), running.trial.analyze("ols", level=0.5)
     assert loose.decision == fit.decision and loose.method == "ols" and "first look" in str(loose.warnings)
-    assert len(running.trial.looks()) == 1
+    assert len(running.trial.looks()) == 1 and loose.look.verdict == fit.look.verdict
 
 
 @pytest.mark.parametrize(

@@ -228,6 +228,7 @@ def test_compare_takes_looks_at_sites_and_from_a_planned_design(options):
     design, _, _ = sites_case(looks=[24, 36], **options)
     table = rsd.compare(daily_sales(30), design, effect=-40, replications=10).query("design == 'planned'")
     assert table.expected_n.tolist() == [24, 24] and (table.power == 1).all()
+    assert options or (table.units_needed == 12).all()  # half of that is the earliest look
 
 
 def test_compare_takes_looks_for_days():

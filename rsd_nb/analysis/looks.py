@@ -48,8 +48,8 @@ class Looks:
         return (*interim, self.end) if size < self.end else ()
 
     def lengthened(self, end: int, latest: int) -> "Looks":
-        """With further looks at the same spacing. What the looks up to `latest` spent stays spent."""
-        spacing = round(self.end / len(self.sizes))
+        """With further looks at the same spacing, or at most as many again. What was spent up to `latest` stays so."""
+        spacing = round(max(self.end, end - self.end) / len(self.sizes))
         further = range(self.end + spacing, end - spacing // 2, spacing)
         paced = dict(zip(self.paced_sizes, self.paced_fractions, strict=True))
         if latest:
@@ -61,6 +61,7 @@ class Looks:
 class Progress(NamedTuple):
     reach: int  # the latest step that has its outcomes
     lacking: tuple[int, ...] = ()  # earlier steps that have none
+    behind: tuple[str, ...] = ()  # the sites or intervals that keep later steps from counting
 
     @property
     def size(self) -> int:

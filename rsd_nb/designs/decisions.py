@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 from ..analysis.looks import Look
+from ..core.inputs import listing
 from .engine import Engine
 from ..estimators.results import Estimate, Estimates, show_number
 from ..tables.table import Table
@@ -29,12 +30,20 @@ def _findings(estimates: Mapping[str, Estimate], outcome: str) -> str:
 
 
 def _until(engine: Engine, table: Table, look: Look) -> str:
-    size, lacking, noun = look.ahead[0], len(look.progress.lacking), engine.step_name
-    if lacking:
-        advice = " If some never come, ask for the last look: look='last' (--look last)." * (size == look.plan.end)
-        return f"until {size} {noun}s have outcomes; {look.size} do, and {lacking} earlier ones lack them.{advice}"
-    date = engine.step_date(table, size)
-    return f"until {noun} {size}{f' ({date})' if date else ''}{', the last' if size == look.plan.end else ''}."
+    size, noun, progress = look.ahead[0], engine.step_name, look.progress
+    is_end, date = size == look.plan.end, engine.step_date(table, size)
+    words = f"until {noun} {size}{f' ({date})' if date else ''}{', the last' if is_end else ''}."
+    if progress.lacking:
+        words = (
+            f"until {size} {noun}s have outcomes; {look.size} do, and {len(progress.lacking)} earlier ones lack them."
+        )
+    if engine.steps(table).max() < size:
+        return words
+    if progress.behind:
+        words += f" That look waits for the outcomes of {listing(progress.behind)}."
+    if is_end:
+        return f"{words} If the rest will never come, end with look='last' (--look last)."
+    return f"{words} If the rest will never come, pass look='now' (--look now)." if progress.behind else words
 
 
 def _decision(fit: Estimate | Estimates, engine: Engine, table: Table, look: Look) -> tuple[bool, str]:
@@ -76,4 +85,5 @@ def heed_guardrails(fit: Result, guardrails: Mapping[str, Estimate | Estimates])
     if change:
         sentences.append(f"Stop for harm, unless this change is welcome: {change}.")
     sentences.append(f"The main outcome alone would say: {fit.decision}")
-    return fit.decided(True, " ".join(sentences))  # type: ignore[return-value]
+    verdicts = dict.fromkeys(fit.effects(), "guardrail")
+    return fit.decided(True, " ".join(sentences), verdicts)  # type: ignore[return-value]

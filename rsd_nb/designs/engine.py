@@ -233,6 +233,10 @@ class Engine(ABC):
         """Each row's, from 1."""
         return np.arange(len(table)) + 1
 
+    def sources(self, table: Table) -> tuple[Array, dict[int, str]]:
+        """Each row's site or interval, and the names of those without which a step is not whole."""
+        return np.zeros(len(table), int), {}
+
     def step_date(self, table: Table, step: int) -> str | None:
         """That of a later step, if these rows settle it."""
         clock = self.clock

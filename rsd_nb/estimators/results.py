@@ -114,9 +114,10 @@ class Compliance:
 class LookResult:
     """What a look found. `number` counts from 1, and is None between looks. `size` counts units, periods or days.
 
-    `verdict` is "benefit", "harm", "little hope", "go on", "undecided" at the end, or "not a look". A guardrail without
-    a direction gets "change". `z` is the plain p-value as a normal score, with the effect's sign. A look stops if it is
-    beyond ±`boundary`, or short of `futility`. `uncorrected` is the estimate before the correction for stopping.
+    `verdict` is "benefit", "harm", "little hope", "go on", "undecided" at the end, "not a look", or "guardrail" if one
+    of those stopped it. Another outcome without a direction gets "change". `z` is the plain p-value as a normal score,
+    with the effect's sign. A look stops if it is beyond ±`boundary`, or short of `futility`. `uncorrected` is the
+    estimate before the correction for stopping.
     """
 
     number: int | None
@@ -176,9 +177,11 @@ class Estimate:
         """Why, in a sentence, or until when to go on."""
         return self.look.decision if self.look else None
 
-    def decided(self, stop: bool, decision: str) -> Self:
+    def decided(self, stop: bool, decision: str, verdicts: Mapping[str, str] | None = None) -> Self:
+        """`verdicts`, by treatment, replace its own."""
         assert self.look
-        return replace(self, look=replace(self.look, stop=stop, decision=decision))
+        verdict = verdicts["treatment"] if verdicts else self.look.verdict
+        return replace(self, look=replace(self.look, stop=stop, decision=decision, verdict=verdict))
 
     @property
     def relative(self) -> float | None:
@@ -273,8 +276,11 @@ class Estimates(Mapping[str, Estimate]):
     def decision(self) -> str | None:
         return next(iter(self.values())).decision
 
-    def decided(self, stop: bool, decision: str) -> Self:
-        return replace(self, by_treatment={name: fit.decided(stop, decision) for name, fit in self.items()})
+    def decided(self, stop: bool, decision: str, verdicts: Mapping[str, str] | None = None) -> Self:
+        own = {
+            name: fit.decided(stop, decision, verdicts and {"treatment": verdicts[name]}) for name, fit in self.items()
+        }
+        return replace(self, by_treatment=own)
 
     def warned(self, notes: Sequence[str]) -> Self:
         return replace(self, by_treatment={name: fit.warned(notes) for name, fit in self.items()})

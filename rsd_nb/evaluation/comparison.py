@@ -70,6 +70,7 @@ class _Result(NamedTuple):
     errors: Array  # with looks, as from `errors_at_looks`
     clusters: Array
     looks: Looks | None
+    earliest_look: int
 
 
 def _results(folds: list[Fold], specs: _Specs, level: float, engines: dict[str, Engine]) -> Iterator[_Result]:
@@ -84,7 +85,7 @@ def _results(folds: list[Fold], specs: _Specs, level: float, engines: dict[str, 
                     errors = errors_at_looks(fold, engine, runs, looks, estimator, level)
                 else:
                     errors = fold.errors(engine, runs, estimator, level)
-                yield _Result(label, estimator, errors, fold.clusters, looks)
+                yield _Result(label, estimator, errors, fold.clusters, looks, engine.earliest_look if looks else 0)
 
 
 def _tabulate(results: Collection[_Result], n: int, rehearsal: Rehearsal, level: float) -> pd.DataFrame:
@@ -97,6 +98,8 @@ def _tabulate(results: Collection[_Result], n: int, rehearsal: Rehearsal, level:
         scores = score(at_end, clusters, n, rehearsal.effect, rehearsal.history_error, rehearsal.mse_error)
         if looks:
             scores |= score_looks(errors, clusters, looks, level, rehearsal.effect)
+            shortest = np.ceil(own[0].earliest_look * n / looks.sizes[0])  # any less, and its first look is refused
+            scores["units_needed"] = np.maximum(scores.get("units_needed", np.nan), shortest)
         rows.append({"design": key[0], "estimator": key[1], "n": n, **scores})
     table = pd.DataFrame(rows).reindex(columns=_COLUMNS + LOOK_COLUMNS * any(result.looks for result in results))
     return table.assign(mse_ratio=table.mse / table.mse[0])

@@ -18,7 +18,7 @@ from ..core.inputs import InputError
 from ..designs.decisions import heed_guardrails
 from ..designs.design import answer
 from ..designs.engine import Engine, Observations
-from ..designs.looks import guardrail_direction, progress_of
+from ..designs.looks import guardrail_direction, progress_of, whole_progress
 from ..estimators.results import Estimate, Estimates
 from .early_rows import misplaced
 from .intake import label_of
@@ -54,10 +54,14 @@ def _placed(record: Record, y: pd.Series) -> Array:
     return np.where(np.isin(np.arange(len(y)), misplaced(record)[0]), np.nan, y)
 
 
-def record_progress(record: Record) -> Progress:
+def record_progress(record: Record, waits: bool = True) -> Progress:
+    """If it `waits`, a step counts only when the slowest site or interval has reached it."""
     has_outcome = np.isfinite(_placed(record, record.units.outcome)) & ~record.units.unit.isin(record.awaiting)
-    table = record.filled(record.covariates)[0]
-    return progress_of(record.design.engine, table, has_outcome.to_numpy(), record.finished)
+    rows, taken = (
+        (record.design.engine, record.filled(record.covariates)[0], has_outcome.to_numpy()),
+        record.events.looks,
+    )
+    return whole_progress(*rows, taken[-1].reach if taken else 0) if waits else progress_of(*rows)
 
 
 def _seen_by_look(engine: Engine, observed: Observations, progress: Progress) -> Observations:
@@ -92,7 +96,7 @@ def _estimate(
         batches=record.events.batches,
         as_assigned=record.as_assigned,
     )
-    if question.look and question.look.size:
+    if question.look and question.look.is_taken:
         observed = _seen_by_look(record.design.engine, observed, question.look.progress)
     return answer(record.design, observed, question)
 

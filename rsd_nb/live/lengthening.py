@@ -10,7 +10,7 @@ from ..core.inputs import InputError, check_between, check_count
 from ..designs.events import Lengthening
 from .analysis import analyze_record, record_progress
 from .file import ExperimentFile
-from .looks import is_conclusive
+from .looks import Way, deciding_way
 from .record import Record
 from ..storage.ledger import now
 
@@ -19,7 +19,8 @@ def _check_open(record: Record, size: int) -> None:
     engine, taken = record.design.engine, record.events.looks
     if taken and taken[-1].is_last:
         raise InputError("The last look has spent all the error, so more data cannot be added. Lengthen before it.")
-    if taken and is_conclusive(taken[-1]):
+    verdicts = {(found.outcome is None, found.verdict) for found in taken[-1].findings} if taken else set()
+    if verdicts & {(True, "benefit"), (True, "harm"), (False, "harm")} and taken[-1].stop:
         raise InputError(f"There is no need to lengthen. The latest look said: {taken[-1].decision}")
     if size < (least := min(engine.earliest_look, engine.length)):
         raise InputError(f"Measuring the noise needs {least} {engine.step_name}s with outcomes, and there are {size}.")
@@ -49,10 +50,11 @@ def lengthen_file(file: ExperimentFile, effect: float, most: int | None) -> tupl
         earlier = record.events.lengthenings
         first_length = earlier[0].before if earlier else engine.length
         limit = max(2 * first_length, engine.length) if most is None else check_count("most", most, engine.length)
-        _check_open(record, size := record_progress(record).size)
-        fit = analyze_record(record, Question(), taken[0].denominator if taken else None)
-        se = max(own.se for own in fit.effects().values())
-        needed = length_needed(plan, size, se, effect, taken[0].level if taken else 0.95)
+        _check_open(record, size := record_progress(record, waits=False).size)
+        way = deciding_way(record, Way(Question(), None))
+        estimates = analyze_record(record, *way).effects().values()
+        se, sharing = max(own.se for own in estimates), len(estimates) if plan else 1
+        needed = length_needed(plan, size, se, effect, 1 - (1 - way.question.level) / sharing)
         length = max(min(needed, limit), engine.length)
         notes = _warnings(record, needed, length)
         if length == engine.length:

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.looks import Looks
 from ..core.arrays import Array
 from ..core.coins import coins
 from ..core.inputs import InputError, listing
@@ -52,13 +51,9 @@ class Events:
         self.fixed = [position for batch in self.batches for position in batch.fixed]
         self.count, self.lengthenings = len(happened), [event for event in happened if isinstance(event, Lengthening)]
         self.look_versions: dict[int, list[TakenLook]] = {}  # by size, oldest first
-        self.plan_at: dict[int, Looks] = {}  # the plan under which each look was first taken
         for event in happened:
-            if isinstance(event, Looks):
-                plan = event
-            elif isinstance(event, TakenLook):
+            if isinstance(event, TakenLook):
                 self.look_versions.setdefault(event.size, []).append(event)
-                self.plan_at.setdefault(event.size, plan)
         self.looks = [versions[-1] for versions in self.look_versions.values()]
 
 # %% ../../nbs/internals/live/record.ipynb #5186e996

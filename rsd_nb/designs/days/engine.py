@@ -58,6 +58,11 @@ class IntervalEngine(Engine):
     def steps(self, table: Table) -> Array:
         return np.arange(len(table)) // self.allocator.intervals + 1
 
+    def sources(self, table: Table) -> tuple[Array, dict[int, str]]:
+        measured = np.flatnonzero(self.measured(self.allocator.intervals)).tolist()
+        names = {t: f"interval {self.calendar.labels[t]}" for t in measured}
+        return np.arange(len(table)) % self.allocator.intervals, names
+
     def settings(self, nu2: float, randomness: float, carryover: str, washout: int) -> dict[str, Any]:
         settings = {"n": self.n, "solver": self.solver, "model": "dynamic", "covariates": list(self.coder.names)}
         settings |= {"nu2": round(nu2, 3), "randomness": randomness}

@@ -79,6 +79,11 @@ class ScheduledSites(Engine):
         cells = self.coder.cells(table)
         return self._places(cells, self.first_period(cells))[1] + 1
 
+    def sources(self, table: Table) -> tuple[Array, dict[int, str]]:
+        """A control is waited for only once it has a row."""
+        sites = self.coder.cells(table)[:, 0].astype(int)
+        return sites, {site: str(self.coder.sites[site]) for site in np.union1d(self.taking_part, sites).tolist()}
+
     def step_date(self, table: Table, step: int) -> str | None:
         return self.coder.timetable.labels(np.array([self.first_period(self.coder.cells(table)) + step - 1]))[0]
 
