@@ -87,6 +87,7 @@ NO_CHOICE = {
         "UnitEngine.nearest_arms": {"_MOST_REPLAYED"},
         "other_schedules": {10, 6},
         "ScheduledSites.past_before": {"FEWEST_PERIODS"},
+        "_progress_to": {"_MOST_CLOSED"},
     },
     "a default, in place of which the user's value or the file's is passed": {
         "BaseDesign.estimate": {0.95, 1999},

@@ -128,6 +128,22 @@ def test_a_look_waits_for_the_slowest_site(tmp_path):
     assert trial.analyze().look.number == 2 and len(trial.looks()) == 2
 
 
+def test_periods_without_rows_count_only_if_they_are_few(tmp_path):
+    running = Running(CASES["sites"](looks=4), tmp_path)
+    trial, rows = running.trial, running.units[: 48 * 4].drop(columns="unit")
+    trial.record_many(rows[: 8 * 4].drop(range(8, 12)))
+    trial.record_many(rows[-4:])  # as if their date were mistyped
+    assert trial.analyze().look.number is None
+    trial.record_many(rows.drop(range(8, 12)))
+    assert trial.analyze().look.size == 48
+
+
+def test_a_last_day_without_rows_shows_the_way_to_end(tmp_path):
+    running = Running(CASES["sites"](looks=2), tmp_path)
+    running.until(24)
+    assert "look='last'" in running.until(47).decision
+
+
 def test_a_site_that_closed_is_waited_for_only_once(tmp_path):
     running = Running(CASES["sites"](looks=4), tmp_path)
     trial, rows = running.trial, running.units.drop(columns="unit").query("store != 'west' or date < '2025-05-05'")
@@ -148,9 +164,9 @@ def test_a_correction_reaches_its_look_after_later_outcomes(units, tmp_path):
 
 
 def test_a_guardrail_that_arrives_late_is_judged_and_its_stop_stands(tmp_path):
-    case = units_case(looks=[24, 36], better={"returns": "lower"}, solver="greedy")
+    case = units_case(looks=[24, 36], better={"sales": "higher", "returns": "lower"}, solver="greedy")
     running = Running(case, tmp_path, guardrails=["returns"])
-    running.until(24)
+    assert "'returns' has no estimate yet" in running.until(24).decision
     for size in (26, 27):
         fit = running.until(size, returns=9)
         assert fit.stop and (fit.look.verdict, fit.look.size) == ("guardrail", 24)
@@ -202,8 +218,8 @@ def test_other_options_cannot_change_a_decision(units, tmp_path):
 @pytest.mark.parametrize(
     ("better", "change", "start"),
     [
-        ({"returns": "lower"}, 9, "Stop for harm: the treatment raises the guardrail returns"),
-        ({"Returns": "lower"}, -9, "No clear answer"),
+        ({"sales": "higher", "returns": "lower"}, 9, "Stop for harm: the treatment raises the guardrail returns"),
+        ({"outcome": "higher", "Returns": "lower"}, -9, "No clear answer"),
         (None, -9, "Stop for harm, unless this change is welcome"),
     ],
 )
@@ -216,7 +232,7 @@ def test_a_guardrail_stops_for_harm(better, change, start, tmp_path):
 
 
 def test_a_direction_for_no_outcome_is_pointed_out(tmp_path):
-    design, *_ = units_case(looks=2, better={"sale": "lower"}, solver="greedy")
+    design, *_ = units_case(looks=2, better={"sales": "higher", "sale": "lower"}, solver="greedy")
     with pytest.warns(rsd.RsdWarning, match="'sale', which is not a guardrail"):
         rsd.Experiment.create(tmp_path / "trial.rsd", design)
 
@@ -230,7 +246,7 @@ def test_the_new_length_does_not_depend_on_the_effect(name, tmp_path):
         running.until(30)
         lengths.append(running.trial.lengthen(2 * estimate(case, 30).se))
     assert lengths == [59] * 3  # 30 (2.8016 / 2)²
-    assert running.trial.lengthen(1e6) == 59 and running.trial.lengthen(1e-6) == 96
+    assert running.trial.lengthen(1e6) == 59 and running.trial.lengthen("0.001%") == 96
 
 
 def test_a_batch_from_before_a_lengthening_still_passes_the_audit(tmp_path):

@@ -135,6 +135,11 @@ def test_an_early_stop_is_corrected_towards_zero(units):
     assert fit.look.verdict == "benefit" and 0.1 < (fit.look.uncorrected - fit.ate) / fit.se < 0.4
 
 
+def test_the_correction_at_the_end_favours_neither_side(units):
+    gain, loss = (estimate(units, 48, effect_for(units, 48, z)) for z in (1, -1))
+    assert gain.ate == pytest.approx(-loss.ate, rel=0.01) and gain.ate < gain.look.uncorrected
+
+
 def test_late_early_and_skipped_looks_spend_by_their_own_sizes(units):
     def boundary(size, **options):
         return estimate(units, size, **options).look.boundary
@@ -187,6 +192,7 @@ def test_a_launch_total_follows_the_corrected_estimate():
         ({"looks": "weekly"}, "whole number"),
         ({"looks": 4, "spending": "linear"}, "spending must be one of"),
         ({"looks": 4, "better": "up"}, "better must be one of"),
+        ({"looks": 4, "better": {"sale": "lower"}}, "not the main outcome"),
         ({"spending": "pocock"}, "Add looks"),
     ],
 )

@@ -134,10 +134,14 @@ class Look:
         z, single, own = critical_value(plain), self._table[0], self._own_column
         return two_sided_error(np.interp(z, own, single) + max(z - own[-1], 0))
 
-    def _bias(self, z: float, level: float) -> float:
-        """In standard errors. Both it and `z` count towards benefit."""
+    def _bias(self, z: float, level: float, is_hopeless: bool) -> float:
+        """In standard errors. Both it and `z` count towards benefit.
+
+        Little hope may have been ignored, so it counts only for the estimate that it stops.
+        """
         highs, root = self.boundaries(level), np.sqrt(self.size / self.plan.end)
-        drifts, means = mean_at_stop(self.times, tuple(self.futility(level)), tuple(highs))
+        lows = self.futility(level) if is_hopeless else -highs
+        drifts, means = mean_at_stop(self.times, tuple(lows), tuple(highs))
         return float(np.interp(z / root, means, means - drifts) * root)
 
     def _verdict(self, estimate: Estimate, is_hopeless: bool) -> str:
@@ -167,7 +171,7 @@ class Look:
         )
         if not self.is_main or result.verdict in ("not a look", "go on") or not np.isfinite(estimate.se):
             return replace(estimate, look=result)
-        corrected = estimate.ate - side * self._bias(side * z, level) * estimate.se
+        corrected = estimate.ate - side * self._bias(side * z, level, result.verdict == "little hope") * estimate.se
         return replace(estimate, look=result, ate=float(np.clip(corrected, *estimate.ci)))
 
     def assumption(self) -> str:

@@ -32,12 +32,14 @@ def _findings(estimates: Mapping[str, Estimate], outcome: str) -> str:
 def _until(engine: Engine, table: Table, look: Look) -> str:
     size, noun, progress = look.ahead[0], engine.step_name, look.progress
     is_end, date = size == look.plan.end, engine.step_date(table, size)
-    words = f"until {noun} {size}{f' ({date})' if date else ''}{', the last' if is_end else ''}."
+    step = f"the end of {noun} {size} ({date})" if date else f"{noun} {size}"
+    words = f"until {step}, the last." if is_end else f"until {step}."
     if progress.lacking:
         words = (
             f"until {size} {noun}s have outcomes; {look.size} do, and {len(progress.lacking)} earlier ones lack them."
         )
-    if engine.steps(table).max() < size:
+    may_be_closed = is_end and engine.has_schedule and progress.reach == size - 1  # a holiday has no rows
+    if engine.steps(table).max() < size and not may_be_closed:
         return words
     if progress.behind:
         words += f" That look waits for the outcomes of {listing(progress.behind)}."
@@ -73,14 +75,20 @@ def decide(fit: Result, engine: Engine, table: Table, look: Look) -> Result:
     return fit.decided(*_decision(fit, engine, table, look))  # type: ignore[return-value]
 
 # %% ../../nbs/internals/designs/decisions.ipynb #4880ed2a
-def heed_guardrails(fit: Result, guardrails: Mapping[str, Estimate | Estimates]) -> Result:
+def heed_guardrails(fit: Result, guardrails: Mapping[str, Estimate | Estimates | None]) -> Result:
+    """A guardrail is None if it has no estimate yet."""
+
     def findings(verdict: str) -> str:
-        found = (_findings(_with_verdict(own, verdict), f"the guardrail {name}") for name, own in guardrails.items())
+        found = (
+            _findings(_with_verdict(own, verdict), f"the guardrail {name}") for name, own in guardrails.items() if own
+        )
         return "; ".join(filter(None, found))
 
     harm, change = findings("harm"), findings("change")
     if not harm and not change:
-        return fit
+        unjudged = [name for name, own in guardrails.items() if own is None]
+        caveat = f" The guardrail {listing(unjudged)} has no estimate yet, so it was not judged." if unjudged else ""
+        return fit.decided(bool(fit.stop), f"{fit.decision}{caveat}")  # type: ignore[return-value]
     sentences = [f"Stop for harm: {harm}."] if harm else []
     if change:
         sentences.append(f"Stop for harm, unless this change is welcome: {change}.")

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..analysis.looks import Look, Looks, Progress
 from ..core.arrays import Array
-from ..core.inputs import InputError, check_choice, check_count
+from ..core.inputs import InputError, check_choice, check_count, listing
 from .engine import Engine, Observations
 from .options import Options
 from ..estimators.boundaries import SPENDING
@@ -39,10 +39,15 @@ def plan_looks(engine: Engine, options: Options) -> Looks | None:
         dict(options.better) if isinstance(options.better, Mapping) else {"outcome": options.better or "higher"}
     )
     main = find_name(better, engine.column("outcome") or "outcome") or find_name(better, "outcome")
+    if main is None:  # a slip in its name would otherwise turn harm into benefit
+        raise InputError(
+            f"better names {listing(better)}, but not the main outcome. Give that a direction too, as"
+            f" {engine.column('outcome') or 'outcome'!r}."
+        )
     return Looks(
         sizes,
         options.spending or SPENDING[0],
-        better.pop(main) if main else "higher",
+        better.pop(main),
         better_higher=tuple(name for name in better if better[name] == "higher"),
         better_lower=tuple(name for name in better if better[name] == "lower"),
     )
@@ -52,11 +57,21 @@ def guardrail_direction(plan: Looks, name: str) -> str | None:
     return "higher" if find_name(plan.better_higher, name) else "lower" if find_name(plan.better_lower, name) else None
 
 # %% ../../nbs/internals/designs/looks.ipynb #0a6d402d
+_MOST_CLOSED = 0.15  # of the periods; a day in each week
+
+
+def _progress_to(reach: int, steps: Array, has_outcome: Array) -> Progress:
+    """A few periods without any row are holidays, and count. More are data that have not come."""
+    empty = np.setdiff1d(np.arange(1, reach), steps[has_outcome])
+    awaited = np.intersect1d(empty, steps)
+    are_holidays = len(empty) - len(awaited) <= _MOST_CLOSED * reach
+    return Progress(reach, tuple((awaited if are_holidays else empty).tolist()))
+
+
 def progress_of(engine: Engine, table: Table, has_outcome: Array) -> Progress:
     """By the steps that have any outcome."""
     steps = engine.steps(table) if len(table) else np.zeros(0, int)
-    reach = int(steps[has_outcome].max(initial=0))
-    return Progress(reach, tuple(np.setdiff1d(steps[steps < reach], steps[has_outcome]).tolist()))
+    return _progress_to(int(steps[has_outcome].max(initial=0)), steps, has_outcome)
 
 
 def whole_progress(engine: Engine, table: Table, has_outcome: Array, last_look: int) -> Progress:
@@ -64,13 +79,12 @@ def whole_progress(engine: Engine, table: Table, has_outcome: Array, last_look: 
     progress = progress_of(engine, table, has_outcome)
     if not progress.reach:
         return progress
-    sources, names = engine.sources(table)
+    steps, (sources, names) = engine.steps(table), engine.sources(table)
     latest = np.zeros(max([*names, sources.max()]) + 1, int)
-    np.maximum.at(latest, sources[has_outcome], engine.steps(table)[has_outcome])
+    np.maximum.at(latest, sources[has_outcome], steps[has_outcome])
     behind = [source for source in names if last_look <= latest[source] < progress.reach]
     reach = int(latest[behind].min(initial=progress.reach))
-    lacking = tuple(step for step in progress.lacking if step < reach)
-    return Progress(reach, lacking, tuple(names[source] for source in behind))
+    return _progress_to(reach, steps, has_outcome)._replace(behind=tuple(names[source] for source in behind))
 
 # %% ../../nbs/internals/designs/looks.ipynb #22196370
 Asked: TypeAlias = Literal["now", "last"]

@@ -224,7 +224,7 @@ class Estimate:
                 interval += " ({:+.1%} to {:+.1%})".format(*self.relative_ci)
         if self.decision:
             yield "Decision", self.decision
-        if self.look and self.look.uncorrected != self.ate:
+        if self.look and show_number(self.look.uncorrected) != show_number(self.ate):
             share += f"; it was {show_number(self.look.uncorrected)} before the correction for stopping"
         yield "Effect", show_number(self.ate) + share
         yield f"{100 * self.level:g}% interval", interval

@@ -157,7 +157,7 @@ def _with_others(record: Record, question: Question, fit: Estimate | Estimates) 
             lacking.append(f"The outcome {name!r} has no estimate. {error}")
     if question.look:
         planned = [named.name for named in record.events.named if named.planned]
-        fit = heed_guardrails(fit, {name: estimates[name] for name in planned if name in estimates})
+        fit = heed_guardrails(fit, {name: estimates.get(name) for name in planned})
         estimates = {name: own.decided(bool(fit.stop), str(fit.decision)) for name, own in estimates.items()}
     return replace(cast(Any, fit), others=estimates).warned(lacking)
 

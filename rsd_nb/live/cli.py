@@ -324,7 +324,7 @@ def _add_running_commands(command: Callable[..., Any]) -> None:
     sub.add_argument("--report", metavar="FILE", help="write an HTML report")
 
     sub = command("lengthen", "make a noisy experiment longer, by its noise alone", "trial.rsd --effect 50")
-    sub.add_argument("--effect", type=float, required=True, help="the smallest effect to find 80%% of the time")
+    sub.add_argument("--effect", required=True, help="to find 80%% of the time: a number, or a share such as 3%%")
     sub.add_argument("--most", type=int, metavar="N", help="the longest it may be (default: twice the planned length)")
     command("audit", "replay the record and confirm every arm", "trial.rsd")
 

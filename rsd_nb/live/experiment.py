@@ -264,11 +264,12 @@ class Experiment:
         """What each look found, by outcome and treatment. A row is `replaced` if its look was later redone."""
         return looks_table(self._file.read())
 
-    def lengthen(self, effect: float, most: int | None = None) -> int:
+    def lengthen(self, effect: float | str, most: int | None = None) -> int:
         """Make the experiment long enough to find this effect 80% of the time, and return its length.
 
-        Only the noise so far decides it, and nothing is shown of the estimate. The length counts units, periods or
-        days. It never falls, and is at `most` twice the planned one by default. No arm up to the old end changes.
+        `effect` is a number, or a share of the control mean such as "3%". Only the noise so far decides, and nothing is
+        shown of the estimate. The length counts units, periods or days.
+        It never falls, and is at `most` twice the planned one by default. No arm up to the old end changes.
         """
         length, notes = lengthen_file(self._file, effect, most)
         warn_all(notes)

@@ -6,8 +6,9 @@ __all__ = ['lengthen_file']
 # %% ../../nbs/internals/live/lengthening.ipynb #03efff1a
 from ..analysis.looks import length_needed
 from ..analysis.question import Question
-from ..core.inputs import InputError, check_between, check_count
+from ..core.inputs import InputError, check_count
 from ..designs.events import Lengthening
+from ..evaluation.comparison import read_effect
 from .analysis import analyze_record, record_progress
 from .file import ExperimentFile
 from .looks import Way, deciding_way
@@ -40,10 +41,11 @@ def _warnings(record: Record, needed: int, length: int) -> list[str]:
     return notes
 
 
-def lengthen_file(file: ExperimentFile, effect: float, most: int | None) -> tuple[int, list[str]]:
+def lengthen_file(file: ExperimentFile, wanted: float | str, most: int | None) -> tuple[int, list[str]]:
     """The length from now on, and the warnings."""
-    if check_between("effect", effect, -1e100, 1e100) == 0:
-        raise InputError("effect must not be 0: give the smallest effect that you want to detect.")
+    amount, is_relative = read_effect(wanted)
+    if amount is None:
+        raise InputError("Give the effect to detect: a number, or a percentage such as '3%'.")
     while True:
         record = file.read()
         engine, plan, taken = record.design.engine, record.design.look_plan, record.events.looks
@@ -54,6 +56,9 @@ def lengthen_file(file: ExperimentFile, effect: float, most: int | None) -> tupl
         way = deciding_way(record, Way(Question(), None))
         estimates = analyze_record(record, *way).effects().values()
         se, sharing = max(own.se for own in estimates), len(estimates) if plan else 1
+        effect = amount * (abs(next(iter(estimates)).control_mean) if is_relative else 1)
+        if not effect:
+            raise InputError("The outcome's mean is 0, so give the effect as a number.")
         needed = length_needed(plan, size, se, effect, 1 - (1 - way.question.level) / sharing)
         length = max(min(needed, limit), engine.length)
         notes = _warnings(record, needed, length)

@@ -88,10 +88,7 @@ def direction_warnings(plan: Looks | None, guardrails: list[str]) -> list[str]:
     named = [*plan.better_higher, *plan.better_lower] if plan else []
     if not plan or not (unknown := [name for name in named if not find_name(guardrails, name)]):
         return []
-    return [
-        f"better names {listing(unknown)}, which is not a guardrail, so that has no effect. For the main outcome,"
-        f" {plan.better} counts as better; its name in better is that of the history's column, or 'outcome'."
-    ]
+    return [f"better names {listing(unknown)}, which is not a guardrail, so that has no effect."]
 
 
 def _revision_warnings(number: int, versions: list[TakenLook]) -> list[str]:

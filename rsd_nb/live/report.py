@@ -249,7 +249,7 @@ def report_page(name: str, record: Record, fit: Estimate | Estimates, outcome: s
 def write_report(
     experiment: Experiment | LaunchEstimate, path: str | os.PathLike[str], fit: Estimate | Estimates | None = None
 ) -> None:
-    """Write the HTML report of `fit`, by default `experiment.analyze()`.
+    """Write the HTML report of `fit`, by default `experiment.analyze()`, which takes any look that is due.
 
     The result of `analyze_launch` has no experiment, and takes its place.
     """

@@ -69,6 +69,8 @@ def run_lengthen(args: Namespace) -> None:
     words = f"The length stays at {length} {noun}s."
     if length > before:
         words = f"Lengthened from {before} to {length} {noun}s." + (f" The looks are at {looks}." if looks else "")
+        if experiment.design.engine.has_schedule:
+            words += " Print the schedule again, for the new periods."
     show(args, {"before": before, "length": length, "looks": looks}, words)
 
 
