@@ -130,6 +130,15 @@ def test_little_hope_is_advice_and_depends_on_the_direction(units):
     assert not hopeful.stop and hopeful.ate == hopeful.look.uncorrected
 
 
+def test_one_hopeless_treatment_neither_stops_the_rest_nor_is_corrected():
+    design, table, _ = CASES["treatments"](looks=4)
+    table, arms = table[:36], design.allocate(table[:36], 1)
+    plain = design.estimate(table, arms, table.sales)
+    shifts = {name: z * plain[name].se - plain[name].look.uncorrected for name, z in {"A": 2, "B": -1}.items()}
+    fit = design.estimate(table, arms, table.sales + [shifts.get(arm, 0) for arm in arms])
+    assert fit["B"].look.verdict == "little hope" and not fit.stop and fit["B"].ate == fit["B"].look.uncorrected
+
+
 def test_an_early_stop_is_corrected_towards_zero(units):
     fit = estimate(units, 24, effect_for(units, 24, 3.6))
     assert fit.look.verdict == "benefit" and 0.1 < (fit.look.uncorrected - fit.ate) / fit.se < 0.4

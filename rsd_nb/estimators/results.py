@@ -178,10 +178,11 @@ class Estimate:
         return self.look.decision if self.look else None
 
     def decided(self, stop: bool, decision: str, verdicts: Mapping[str, str] | None = None) -> Self:
-        """`verdicts`, by treatment, replace its own."""
+        """`verdicts`, by treatment, replace its own. While the experiment goes on, nothing is corrected."""
         assert self.look
         verdict = verdicts["treatment"] if verdicts else self.look.verdict
-        return replace(self, look=replace(self.look, stop=stop, decision=decision, verdict=verdict))
+        look = replace(self.look, stop=stop, decision=decision, verdict=verdict)
+        return replace(self, look=look, ate=self.ate if stop else look.uncorrected)
 
     @property
     def relative(self) -> float | None:
