@@ -53,10 +53,7 @@ def _decision(fit: Estimate | Estimates, engine: Engine, table: Table, look: Loo
     if next(iter(fit.effects().values())).scale == "ratio":
         outcome = f"{outcome} per {engine.column('denominator') or 'unit of its denominator'}"
     if not look.is_taken:
-        return (
-            False,
-            f"This is not a look, so its limits are wide. Go on {_until(engine, table, look)}",
-        )
+        return False, f"This is not a look, so its limits are wide. Go on {_until(engine, table, look)}"
     found = {kind: _findings(_with_verdict(fit, kind), outcome) for kind in ("benefit", "harm")}
     if any(found.values()):
         return True, " ".join(f"Stop for {kind}: {words}." for kind, words in found.items() if words)

@@ -126,22 +126,31 @@ def _is_held_up(record: Record, plan: Looks, progress: Progress) -> bool:
     return bool(progress.behind and ahead) and record_progress(record, waits=False).size >= ahead[0]
 
 
+def _standing(record: Record, way: Way, remedy: str) -> _Answer:
+    """The latest look, although more outcomes have come in."""
+    latest = _take(record, latest_look(record), way)
+    left_out = f"This is look {len(record.events.looks)} again. It leaves out the outcomes that came after it. {remedy}"
+    return latest._replace(notes=[left_out, *latest.notes])
+
+
+def _between_looks(record: Record, look: Look, way: Way) -> _Answer:
+    if not record.events.looks:
+        return _Answer(look, analyze_record(record, *way, look=look), [], None)
+    latest = _standing(record, way, "To add them, pass look='now' (--look now).")
+    if is_conclusive(latest.new or record.events.looks[-1]):
+        return latest
+    _, *of_revisions = latest.notes
+    return _Answer(look, analyze_record(record, *way, look=look), of_revisions, latest.new)
+
+
 def _answer(record: Record, plan: Looks, way: Way, asked: Asked | None) -> _Answer:
-    engine, taken, progress = record.design.engine, record.events.looks, record_progress(record, waits=not asked)
+    taken, progress = record.events.looks, record_progress(record, waits=not asked)
     if taken and progress.size <= taken[-1].size and not _is_held_up(record, plan, progress):
         return _take(record, replace(latest_look(record), is_last=taken[-1].is_last or asked == "last"), way)
-    is_over = bool(taken) and taken[-1].is_last
-    look = look_at(engine, plan, progress, [look.size for look in taken[: len(taken) - is_over]], asked)
-    if look.is_taken and not is_over:
-        return _take(record, look, way)
-    if not taken:
-        return _Answer(look, analyze_record(record, *way, look=look), [], None)
-    latest = _take(record, latest_look(record), way)
-    if not is_over and not is_conclusive(latest.new or taken[-1]):
-        return latest._replace(look=look, fit=analyze_record(record, *way, look=look))
-    remedy = "No error is left to spend on them." if is_over else "To add them, pass look='now' (--look now)."
-    left_out = f"This is look {len(taken)} again. It leaves out the outcomes that came after it. {remedy}"
-    return latest._replace(notes=[left_out, *latest.notes])
+    if taken and taken[-1].is_last:
+        return _standing(record, way, "No error is left to spend on them.")
+    look = look_at(record.design.engine, plan, progress, [look.size for look in taken], asked)
+    return _take(record, look, way) if look.is_taken else _between_looks(record, look, way)
 
 
 def _analyze(
