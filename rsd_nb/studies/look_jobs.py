@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..analysis.looks import length_needed
 from ..core.arrays import Array
+from ..core.inputs import InputError
 from ..designs.design import BaseDesign
 from ..designs.planning import plan
 from ..estimators.results import Estimate
@@ -101,7 +102,10 @@ def alarm_job(case: str, runs: int, looks: int | Sequence[int] = 4, seed: int = 
     for run, trial in enumerate(CASES[case](runs, {"looks": looks}, np.random.default_rng(seed))):
         design = trial.with_looks
         assert design.look_plan
-        fits = [own for _, own, _ in _analyses(design, trial, design.allocate(trial.units, run), 0.0, run)]
+        try:
+            fits = [own for _, own, _ in _analyses(design, trial, design.allocate(trial.units, run), 0.0, run)]
+        except InputError:  # an arm had too few units at the first look; the count of rows shows how often
+            continue
         z = np.abs([own[0].look.z for own in fits if own[0].look])
         pocock = BaseDesign(design.engine, look_plan=replace(design.look_plan, spending="pocock")).boundaries().z
         row: dict[str, Any] = {"cluster": trial.cluster, "O'Brien-Fleming": any(map(_finds_effect, fits))}
