@@ -22,7 +22,7 @@ from ..evaluation.kinds import kind_of
 from ..evaluation.rehearsal import Request
 from .look_cases import CASES, Untreated
 from ..tables.files import as_table
-from ..worlds.setups import SETUP_1
+from ..worlds.setups import SETUP_1, SETUP_2
 
 # %% ../../nbs/internals/studies/look_jobs.ipynb #c39bf1f5
 def _effects(trial: Untreated, size: float, seed: int) -> Array:
@@ -116,7 +116,9 @@ def alarm_job(case: str, runs: int, looks: int | Sequence[int] = 4, seed: int = 
 
 # %% ../../nbs/internals/studies/look_jobs.ipynb #0523b411
 def balance_job(history: Any, n: int, runs: int, looks: Sequence[int], **arguments: Any) -> pd.DataFrame:
-    """A row for each run, look, design and estimator, with its squared error."""
+    """A row for each run, look, design and estimator, with its squared error. A setup is given by its name."""
+    if isinstance(history, str):
+        history = {"Setup 1": SETUP_1, "Setup 2": SETUP_2}[history]
     kind, rows = kind_of(history, arguments), []
     source = as_table(history) if isinstance(history, pd.DataFrame) else history
     names = {field.name for field in fields(kind.options)}
