@@ -263,7 +263,7 @@ def test_a_bad_experiment_names_its_cause(design, change, message):
         design.estimate(change(UNITS.assign(arm=design.allocate(UNITS, 1))), "arm", "outcome")
 
 
-def test_a_fixed_split_must_come_after_its_past_and_allows_for_size():
+def test_a_fixed_split_must_come_after_its_past():
     history, units = panel(2, world=unequal)
     design = plan(history, switch=False)
     with pytest.raises(rsd.InputError, match="must come after"):
@@ -271,8 +271,18 @@ def test_a_fixed_split_must_come_after_its_past_and_allows_for_size():
     for seed in (0, 3):  # one treats the small site, and one the large
         arms = design.allocate(units, seed)
         fit = design.estimate(units, arms, units.outcome * (1 + 0.5 * (arms > 0)))
-        assert "times the size" in str(fit.warnings)
+        assert fit.ci[0] < 0.5 * units.outcome[arms > 0].mean() < fit.ci[1]  # a half of one site stands for itself
+
+
+def test_a_half_of_unusual_size_is_pointed_out_and_allowed_for():
+    history, units = panel(4, world=unequal)
+    design, warned = plan(history, solver="split"), 0
+    for seed in range(6):
+        arms = design.allocate(units, seed)
+        fit = design.estimate(units, arms, units.outcome * (1 + 0.5 * (arms > 0)))
+        warned += "times the size" in str(fit.warnings)
         assert fit.ci[0] < 0.5 * units.outcome.mean() < fit.ci[1]
+    assert warned
 
 
 def test_a_site_period_gets_one_unit(design, tmp_path):

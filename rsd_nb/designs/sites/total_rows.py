@@ -57,7 +57,10 @@ def _subtotals(y: Array, suspicion: Array) -> Array:
     for site in np.lexsort((levels, suspicion))[::-1][: _SEARCHED_CELLS // len(y) + (suspicion > 0).sum()]:
         others = np.delete(y, np.r_[site, np.flatnonzero(is_total)], axis=0)
         is_total[site] = _is_made_of(y[site], others)
-    is_noiseless = 2 * is_total.sum() >= len(y)  # made-up sites may all be copies
+    if not is_total.any():
+        return is_total
+    began_alike = np.linalg.matrix_rank(np.nan_to_num(y[:, : y.shape[1] // 2])) == 1
+    is_noiseless = began_alike or 2 * is_total.sum() >= len(y)  # made-up sites may all be copies
     return is_total & (not is_noiseless)
 
 # %% ../../../nbs/internals/designs/sites/total_rows.ipynb #3854de43
