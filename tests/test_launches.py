@@ -9,6 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import rsd_nb as rsd
+from rsd_nb.designs.sites.total_rows import _subtotals
 from rsd_nb.estimators.launch_fit import LaunchFit
 from rsd_nb.estimators.launch_placebos import PlaceboSites
 from rsd_nb.estimators.launch_settings import LaunchSettings
@@ -437,3 +438,9 @@ def test_an_end_beyond_the_table_and_a_period_without_rows_are_named():
 def test_names_with_commas_get_the_list_that_was_meant():
     with pytest.raises(rsd.InputError, match=r"as a list: \['0', '1'\]"):
         launch(treated="0,1")
+
+
+def test_a_subtotal_is_found_when_only_one_site_has_an_early_history():
+    y = np.random.default_rng(0).uniform(50, 150, (6, 60))
+    y[1:, :30] = np.nan
+    assert np.flatnonzero(_subtotals(np.r_[y, [np.nansum(y[:2], axis=0)]], np.zeros(7))).tolist() == [6]

@@ -59,7 +59,8 @@ def _subtotals(y: Array, suspicion: Array) -> Array:
         is_total[site] = _is_made_of(y[site], others)
     if not is_total.any():
         return is_total
-    began_alike = np.linalg.matrix_rank(np.nan_to_num(y[:, : y.shape[1] // 2])) == 1
+    first_half = np.nan_to_num(y[:, : y.shape[1] // 2])
+    began_alike = first_half.any(axis=1).all() and np.linalg.matrix_rank(first_half) == 1
     is_noiseless = began_alike or 2 * is_total.sum() >= len(y)  # made-up sites may all be copies
     return is_total & (not is_noiseless)
 
