@@ -118,8 +118,7 @@ def look_of_rows(
     taken = plan.sizes[:-1]
     if looked_at is not None:
         taken = tuple(check_count("Each of looked_at", size, 1, plan.end) for size in np.ravel(looked_at).tolist())
-        asked = asked or ("now" if progress.size in taken else None)
     earlier = sorted({size for size in taken if size < min(progress.size, plan.end)})
-    if looked_at is None and progress.size in taken:
+    if progress.size in taken:
         asked = asked or "now"
     return look_at(engine, plan, progress, earlier, asked)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..analysis.looks import Look
 from ..estimators.boundaries import two_sided_error
 from .looks import latest_look
 from .record import Record
@@ -20,12 +19,10 @@ _BENEFIT, _HARM, _HOPE = "#0072B2", "#D55E00", "0.5"
 
 def _boundaries(record: Record) -> pd.DataFrame:
     """By size. Several treatments make the level stricter, so it is read off the latest look's boundary."""
-    taken, plan, past = record.events.looks, record.design.look_plan, latest_look(record)
-    assert plan
+    taken, latest = record.events.looks, latest_look(record)
     rows = {look.size: (look.findings[0].boundary, look.findings[0].futility) for look in taken}
-    latest = Look(plan, past.progress, past.earlier, is_last=past.is_last)
     level = 1 - latest.repeated_p_value(two_sided_error(taken[-1].findings[0].boundary))
-    side = -1 if plan.better == "lower" else 1
+    side = -1 if latest.better == "lower" else 1
     ahead = zip(latest.sizes, latest.boundaries(level), side * latest.futility(level), strict=True)
     rows |= {size: (boundary, futility) for size, boundary, futility in ahead if size not in rows}
     table = pd.DataFrame.from_dict(rows, "index", float, ["boundary", "futility"])

@@ -2,8 +2,8 @@
 
 # %% auto #0
 __all__ = ['NEXT_LAG_WEIGHT', 'LONGEST_BLOCK', 'lag_columns', 'earliest_first', 'is_exposed', 'precision_without_level',
-           'lasting_variance', 'aimed_cost', 'next_lag_weight', 'schedule_cost', 'can_check', 'stretch_flips',
-           'search_schedules', 'ScheduleRule', 'schedule_rule']
+           'lasting_variance', 'next_lag_weight', 'schedule_cost', 'can_check', 'stretch_flips', 'search_schedules',
+           'aimed_cost', 'ScheduleRule', 'schedule_rule']
 
 # %% ../../nbs/beyond/18_schedules.ipynb #91f98a83
 import math
@@ -54,18 +54,6 @@ def lasting_variance(schedules: Array, precision: Array, carryover: int) -> Arra
         column = information[..., :last, last:]
         information = information[..., :last, :last] - column * column.swapaxes(-1, -2) / information[..., last:, last:]
     return 4 / np.maximum(information[..., 0, 0], 1e-9)
-
-# %% ../../nbs/beyond/18_schedules.ipynb #bd650338
-def aimed_cost(schedules: Array, covariance: Array, carryover: int, weight: float, aims: Aims | None = None) -> Array:
-    def cost_up_to(size: int) -> Array:
-        precision = precision_without_level(covariance[..., :size, :size])
-        return schedule_cost(schedules[..., :size], precision, carryover, weight)
-
-    n = schedules.shape[-1]
-    if aims is None:
-        return cost_up_to(n)
-    at_looks = [cost_up_to(size) ** (aims.weight / len(aims.sizes)) for size in aims.sizes if size < n]
-    return cost_up_to(n) ** (1 - aims.weight * len(at_looks) / len(aims.sizes)) * np.prod(at_looks, axis=0)
 
 # %% ../../nbs/beyond/18_schedules.ipynb #89e27ee0
 NEXT_LAG_WEIGHT = 0.2  # the chapter on longer carryover shows what such weights cost and gain
@@ -135,6 +123,18 @@ def search_schedules(
         found.append(schedule * (schedule[0] if share == 0.5 else 1))
     schedules = np.unique(found, axis=0)
     return schedules[ascending(cost(schedules))]
+
+# %% ../../nbs/beyond/18_schedules.ipynb #bd650338
+def aimed_cost(schedules: Array, covariance: Array, carryover: int, weight: float, aims: Aims | None = None) -> Array:
+    def cost_up_to(size: int) -> Array:
+        precision = precision_without_level(covariance[..., :size, :size])
+        return schedule_cost(schedules[..., :size], precision, carryover, weight)
+
+    n = schedules.shape[-1]
+    if aims is None:
+        return cost_up_to(n)
+    at_looks = [cost_up_to(size) ** (aims.weight / len(aims.sizes)) for size in aims.sizes if size < n]
+    return cost_up_to(n) ** (1 - aims.weight * len(at_looks) / len(aims.sizes)) * np.prod(at_looks, axis=0)
 
 # %% ../../nbs/beyond/18_schedules.ipynb #96ba1056
 @dataclass(frozen=True)
