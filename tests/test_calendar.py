@@ -122,7 +122,7 @@ def test_zeros_for_a_closure_are_doubted_and_can_be_taken_back(cli, planned):
     assert planned.analyze().ci == fresh.analyze().ci and planned.corrections().new.tolist() == ["shut"] * 3
     cli("record t.rsd '007 2025-04-28' 0")
     assert planned.status()["recorded"] == 166
-    assert cli("record t.rsd '007 2025-04-28' shut --correct") == "Recorded 0 outcomes.\n"
+    assert cli("record t.rsd '007 2025-04-28' shut --correct") == "Recorded that it was shut.\n"
     assert planned.status()["recorded"] == 165 and planned.audit() == 168
 
 

@@ -24,6 +24,7 @@ SITES = "--units 8 --site store --time date --outcome sales --carryover 0"
         (f"plan days.csv {SITES} --period day --aggregate mean --absent zero -o t.rsd", "summed"),
         (f"plan days.csv {SITES} --date-order mdy -o t.rsd", "dates that are not"),
         ("plan days.csv --days 9 --time date --day date -o t.rsd", "does not apply"),
+        ("plan days.csv --days 9 --time date --start 2025-01-06 -o t.rsd", "--start does not apply with --days."),
         ("plan days.csv --days 9 --interval store --block 2 -o t.rsd", "switchback"),
         ("compare history.csv --design trial.rsd --units 12", "its own size"),
         ("record trial.rsd a 1 --outcome-column cost", "--from"),

@@ -88,7 +88,8 @@ def kind_and_size(args: Namespace) -> tuple[Kind, Any]:
     allowed = {*kind.own_arguments, *kind.marks, *["start"] * is_series(args)}
     for other in KINDS:
         if misplaced := [name for name in other.own_arguments if name in named and name not in allowed]:
-            condition = f"with {flags(kind.marks)}" if kind.marks else f"without {flags(other.marks)}"
+            typed = [mark for mark in kind.marks if mark in named]
+            condition = f"with {flags(typed)}" if typed else f"without {flags(other.marks)}"
             raise InputError(f"{flags(misplaced[:1])} does not apply {condition}.")
     if "time" in named and named.keys() & {"interval", "day"}:
         raise InputError(

@@ -76,8 +76,9 @@ def run_record(args: Namespace) -> None:
     has_value = args.outcome is not None or args.received is not None
     _check_one_source(args, args.unit is not None and has_value, "a unit's name and its outcome")
     experiment, count = open_experiment(args.experiment, reading_options(args)), int(args.outcome is not None)
+    is_shut = args.file is None and bool(says_shut(Cell("outcome", args.outcome or "", Reading()))[0])
     if args.file is None:
-        count -= int(says_shut(Cell("outcome", args.outcome or "", Reading()))[0])
+        count -= is_shut
         experiment.record(
             args.unit, args.outcome, args.correct, denominator=args.denominator, name=args.name, received=args.received
         )
@@ -96,5 +97,6 @@ def run_record(args: Namespace) -> None:
             received=args.received,
         )
     arms = "" if args.received is None else ", and what was received"
-    show(args, {"recorded": count}, f"Recorded {count} outcome{'s' * (count != 1)}{arms}.")
+    what = "that it was shut" if is_shut else f"{count} outcome{'s' * (count != 1)}"
+    show(args, {"recorded": count}, f"Recorded {what}{arms}.")
     say_analyze_next(args, has_looks=experiment.design.look_plan is not None)
