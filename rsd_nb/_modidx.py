@@ -2925,8 +2925,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                  'rsd_nb/estimators/site_lags.py'),
                                              'rsd_nb.estimators.site_lags._noisier_arm': ( 'internals/estimators/site_lags.html#_noisier_arm',
                                                                                            'rsd_nb/estimators/site_lags.py'),
-                                             'rsd_nb.estimators.site_lags._site_variances': ( 'internals/estimators/site_lags.html#_site_variances',
-                                                                                              'rsd_nb/estimators/site_lags.py'),
                                              'rsd_nb.estimators.site_lags.next_lag_effect': ( 'internals/estimators/site_lags.html#next_lag_effect',
                                                                                               'rsd_nb/estimators/site_lags.py')},
             'rsd_nb.estimators.sizes': { 'rsd_nb.estimators.sizes.SizeFit': ( 'internals/estimators/sizes.html#sizefit',

@@ -141,10 +141,11 @@ def without_outliers(model: SiteModel, residuals: Array | None = None) -> SiteMo
 class SiteFit:
     model: SiteModel
     shares: Array  # each site's weight in the mean effect, up to a factor; 0 for a control
+    effects_at_hand: SiteEffects | None = None  # of this model, if the caller needed them to set the shares
 
     @cached_property
     def effects(self) -> SiteEffects:
-        return SiteEffects(self.model)
+        return self.effects_at_hand or SiteEffects(self.model)
 
     @cached_property
     def placebos(self) -> Placebos:

@@ -34,19 +34,14 @@ def _noisier_arm(fit: SiteFit) -> float:
     return float(by_arm.max() / by_arm.mean()) if by_arm.any() else 1.0
 
 
-def _site_variances(model: SiteModel, counted: Array) -> Array:
-    """Infinite where a site cannot tell. The effects, which are large, are freed before the caller fits its own."""
-    effects = SiteEffects(model)
-    return np.where(counted & effects.estimable, effects.variances, np.inf)
-
-
 def next_lag_effect(fit: SiteFit) -> TMixture | None:
     """A weighted mean over the sites; None if they do not switch, or their arms cannot tell."""
     if not fit.model.switch:
         return None
     model = NextLagModel(**fields_of(fit.model))
-    variances = _site_variances(model, fit.counted)
-    lag_fit = SiteFit(model, model.noise.own_sd / variances)
+    effects = SiteEffects(model)
+    variances = np.where(fit.counted & effects.estimable, effects.variances, np.inf)
+    lag_fit = SiteFit(model, model.noise.own_sd / variances, effects)
     try:
         effect = lag_fit.mean_effect
     except InputError:
