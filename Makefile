@@ -29,7 +29,8 @@ test-oldest:
 	$(PYTHON) -m venv $(OLDEST)
 	$(PYTHON) tools/floors.py > $(OLDEST)/floors.txt
 	$(OLDEST)/bin/python -m pip install --quiet --requirement $(OLDEST)/floors.txt --editable . \
-		pytest pytest-xdist hypothesis statsmodels polars $(shell grep -E '^(nbdev|fastcore|execnb|ghapi)==' constraints.txt)
+		pytest pytest-xdist hypothesis statsmodels polars nbclient ipykernel ipywidgets \
+		$(shell grep -E '^(nbdev|fastcore|execnb|ghapi)==' constraints.txt)
 	$(ONE_THREAD) RSD_BUDGET=quick $(OLDEST)/bin/pytest --quiet --numprocesses 2
 
 lint: install
